@@ -1,0 +1,1 @@
+"""Fitting models to quotes, and hedges through the fit."""

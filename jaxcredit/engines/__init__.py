@@ -1,0 +1,1 @@
+"""The exact, simulation and ISDA engines, and the choice between them."""

@@ -1,0 +1,62 @@
+"""Choosing devices, and mapping work over them."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from jaxcredit.errors import InputError, unknown
+from jaxcredit.numerics.batching import all_devices, chunk_rows, in_chunks, over_devices
+
+
+def use_devices(
+    device: str | None = None, *, coordinator: str | None = None, processes: int = 1, process_id: int = 0
+) -> None:
+    """Pick the devices that batched work is split over. Call it before JAX first computes anything.
+
+    `device` is `"cpu"` (a device for each core), `"cpu:N"`, `"gpu"`, or None for JAX's own choice of
+    platform. For several hosts, run the same program on each with the same `coordinator` ("host:port" of
+    process 0, which listens on that address alone) and `processes`, and its own `process_id`.
+    """
+    platform, _, count = (device or "").lower().partition(":")
+    if platform not in ("", "cpu", "gpu", "cuda") or (count and not (platform == "cpu" and count.isdigit() and 0 < int(count) <= 1024)):
+        raise unknown("device", device, ["cpu", "cpu:N", "gpu"])
+    if (coordinator is None) != (processes == 1) or not 0 <= process_id < processes:
+        raise InputError("several hosts need a coordinator, processes of 2 or more, and a process id below that")
+    try:
+        if count or (jax.config.jax_num_cpu_devices < 0 and "device_count" not in os.environ.get("XLA_FLAGS", "")):
+            jax.config.update("jax_num_cpu_devices", int(count or max(1, min(_cores(), 32) // processes)))
+    except RuntimeError:
+        raise InputError("JAX has already started its devices; call use_devices before any other work") from None
+    if platform:
+        jax.config.update("jax_platforms", "cpu" if platform == "cpu" else "cuda")
+    if coordinator is not None:
+        jax.distributed.initialize(
+            coordinator, processes, process_id, coordinator_bind_address=coordinator, cluster_detection_method="deactivate"
+        )
+    try:
+        jax.devices()
+    except (RuntimeError, AssertionError):
+        jax.config.update("jax_platforms", None)
+        raise InputError(f"device {device!r}: JAX finds no GPU; install the 'cuda' extra, or use the cpu") from None
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def batched(f: Callable[[Any], Any], chunk: int | None = None) -> Callable[[Any], Any]:
+    """Like `jit(vmap(f))`, but `chunk` rows at a time and split over all devices.
+
+    On a CPU, chunks that fit the cache are several times faster than one large `vmap`.
+
+    >>> import numpy as np
+    >>> batched(lambda x: x + 1)(np.arange(3)).tolist()
+    [1, 2, 3]
+    """
+
+    def some(_: None, rows: Any) -> Any:
+        return in_chunks(jax.vmap(f), rows, chunk or chunk_rows(1024))
+
+    return jax.jit(lambda rows: over_devices(some, None, rows, all_devices()))

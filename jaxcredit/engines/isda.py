@@ -1,0 +1,154 @@
+"""The ISDA standard model: closed-form legs on piecewise-constant hazard and forward rates, in batches."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxcredit.engines.results import Code, first_fault
+from jaxcredit.market.discount import Discount
+from jaxcredit.market.schedule import Schedule
+from jaxcredit.numerics.arrays import tolerance
+from jaxcredit.numerics.special import exponential_moments
+
+MAX_HAZARD = 1e4
+
+
+class Segments(NamedTuple):
+    """Schedules cut wherever a period ends or a rate changes, and padded with segments of no width."""
+
+    start: Float[Any, "segment schedule"]
+    end: Float[Any, "segment schedule"]
+    protected: Float[Any, "segment schedule"]
+    accrued: Float[Any, "segment schedule"]
+    """The premium due on a default at the segment's start."""
+    accruing: Float[Any, "segment schedule"]
+    """What the segment adds to that."""
+    coupon: Float[Any, "segment schedule"]
+    """The premium earned by surviving the segment, paid at `pay`."""
+    pay: Float[Any, "segment schedule"]
+    piece: Int[Any, "segment schedule"]
+    """Which hazard rate holds."""
+
+
+class Terms(NamedTuple):
+    """Discounted segments."""
+
+    width: Float[Array, "segment schedule"]
+    interest: Float[Array, "segment schedule"]
+    protected: Float[Array, "segment schedule"]
+    accrued: Float[Array, "segment schedule"]
+    accruing: Float[Array, "segment schedule"]
+    coupon: Float[Array, "segment schedule"]
+    piece: Int[Array, "segment schedule"]
+
+
+class Legs(NamedTuple):
+    """So far along the segments: the discounted survival, a unit's protection, and the dirty annuity."""
+
+    alive: Float[Array, "trade"]
+    protection: Float[Array, "trade"]
+    annuity: Float[Array, "trade"]
+
+
+def cut(schedule: Schedule, rate_knots: Sequence[float], hazard_knots: Sequence[float]) -> Segments:
+    """The segments of one schedule, as vectors."""
+    times = np.unique([0.0, schedule.maturity, *schedule.end, *rate_knots, *hazard_knots])
+    times = times[times <= schedule.horizon]
+    start, end = times[:-1], times[1:]
+    period = np.minimum(np.searchsorted(schedule.end, end), len(schedule.end) - 1)
+    slope = schedule.slope * (end <= schedule.end[-1])
+    coupon = np.where(end == schedule.end[period], schedule.fraction[period], 0.0)
+    if schedule.end[0] == 0:  # a coupon observed today is a segment of no width
+        first = Segments(*np.array([[0.0]] * 5 + [schedule.fraction[:1], schedule.pay[:1]]), np.zeros(1, np.int32))
+    else:
+        first = Segments(*np.zeros((7, 0)), np.zeros(0, np.int32))
+    rest = Segments(
+        start,
+        end,
+        (end <= schedule.maturity).astype(float),
+        slope * (start - schedule.origin[period]),
+        slope * (end - start),
+        coupon,
+        np.where(coupon > 0, schedule.pay[period], end),
+        np.searchsorted(hazard_knots, (start + end) / 2).astype(np.int32),
+    )
+    return Segments(*map(np.concatenate, zip(first, rest, strict=True)))
+
+
+def side_by_side(each: Sequence[Segments], multiple: int = 1) -> Segments:
+    """Vectors of segments as columns, padded to a common length that is a `multiple`."""
+    length = -(-max(len(segments.start) for segments in each) // multiple) * multiple
+    fields = zip(*each, strict=True)
+    return Segments(*(np.stack([np.pad(x, (0, length - len(x))) for x in field], axis=1) for field in fields))
+
+
+def discounted(segments: Segments, discount: Discount) -> Terms:
+    times = jnp.stack([segments.start, segments.end, segments.pay])
+    start, end, pay = discount.log_factor(times.ravel()).reshape(times.shape)
+    coupon = segments.coupon * jnp.exp(pay - end)
+    rest = map(jnp.asarray, (segments.protected, segments.accrued, segments.accruing, coupon, segments.piece))
+    return Terms(times[1] - times[0], start - end, *rest)
+
+
+def advance(
+    legs: Legs, terms: Terms, hazard: Float[Array, "piece trade"], which: Int[Array, "trade"] | None = None
+) -> Legs:
+    """Carry the legs across the segments. `which` picks each trade's schedule, if there are several."""
+
+    def cross(legs: Legs, term: Terms) -> tuple[Legs, None]:
+        term = jax.tree.map(lambda row: row[0] if which is None else row[which], term)
+        if len(hazard) == 1 or which is None:
+            rate = hazard[0] if len(hazard) == 1 else hazard[term.piece]
+        else:
+            rate = jnp.take_along_axis(hazard, term.piece[None], axis=0)[0]
+        spent = rate * term.width
+        decayed, mean, moment = exponential_moments(spent + term.interest)
+        premium = spent * (term.accrued * mean + term.accruing * moment) + term.coupon * decayed
+        protection = legs.protection + legs.alive * spent * mean * term.protected
+        return Legs(legs.alive * decayed, protection, legs.annuity + legs.alive * premium), None
+
+    return jax.lax.scan(cross, legs, terms)[0]
+
+
+def today(like: Float[Array, "trade"]) -> Legs:
+    return Legs(jnp.ones_like(like), jnp.zeros_like(like), jnp.zeros_like(like))
+
+
+def implied_hazard(
+    value: Callable[[Float[Array, "trade"]], Float[Array, "trade"]], guess: Float[Array, "trade"]
+) -> tuple[Float[Array, "trade"], Int[Array, "trade"]]:
+    """For each trade, the hazard rate in [0, MAX_HAZARD] at which its increasing `value` is zero, and a code.
+
+    Newton's method, kept inside a bracket. The rate is differentiated implicitly.
+    """
+    close = tolerance(1e-9)
+
+    def solve(f: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+        def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+            x, low, high, _, done, count = state
+            y, slope = jax.jvp(f, (x,), (jnp.ones_like(x),))
+            low, high = jnp.where(y < 0, x, low), jnp.where(y > 0, x, high)
+            target = jnp.clip(x - y / slope, 0.0, MAX_HAZARD)
+            inside = (slope > 0) & (target >= low) & (target <= high)
+            fallback = jnp.where(jnp.isinf(high), jnp.minimum(4 * x + 0.01, MAX_HAZARD), (jnp.maximum(low, 0) + high) / 2)
+            flat = jnp.abs(y) < 1e-15
+            moved = jnp.where(done | flat, x, jnp.where(inside, target, fallback))
+            left = jnp.where(inside & ~done, y + slope * (moved - x), y)
+            return moved, low, high, left, done | ~(jnp.abs(moved - x) > close * (x + 0.01)), count + 1
+
+        start = (x, jnp.full_like(x, -1.0), jnp.full_like(x, jnp.inf), x, jnp.zeros(x.shape, bool), jnp.int32(0))
+        x, _, _, left, _, _ = jax.lax.while_loop(lambda state: ~state[4].all() & (state[5] < 100), step, start)
+        return x, left
+
+    def divide(linear: Callable[[Array], Array], y: Array) -> Array:
+        slope = linear(jnp.ones_like(y))
+        return y / jnp.where(slope == 0, 1.0, slope)
+
+    guess = jax.lax.stop_gradient(jnp.clip(guess, 0.0, MAX_HAZARD))
+    rate, left = jax.lax.custom_root(value, guess, solve, divide, has_aux=True)
+    slack = 1e-12 if jax.config.read("jax_enable_x64") else 1e-6
+    return rate, first_fault((left > slack, Code.NEGATIVE_HAZARD), (~(left >= -slack), Code.UNREACHABLE))

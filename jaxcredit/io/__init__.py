@@ -1,0 +1,1 @@
+"""Deal files, quote files, tables and plots."""

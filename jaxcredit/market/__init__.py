@@ -1,0 +1,1 @@
+"""Calendars, schedules, and discount and hazard curves."""

@@ -1,0 +1,85 @@
+"""Date rules of the standard contract. The only holidays are weekends, as in the ISDA standard model."""
+
+import datetime as dt
+import re
+
+from dateutil.relativedelta import relativedelta
+
+from jaxcredit.errors import InputError
+
+DAY = dt.timedelta(days=1)
+SEMIANNUAL_ROLL_FROM = dt.date(2015, 12, 20)
+_TENOR = re.compile(r"(?:(\d+(?:\.\d+)?)\s*(?:y|yrs?|years?))?\s*(?:(\d+)\s*(?:m|mos?|mths?|months?))?")
+
+
+def years_between(start: dt.date, end: dt.date) -> float:
+    """ACT/365F, the time axis of every curve."""
+    return (end - start).days / 365
+
+
+def add_months(date: dt.date, months: int) -> dt.date:
+    return date + relativedelta(months=months)
+
+
+def following(date: dt.date) -> dt.date:
+    return date + DAY * (7 - date.weekday()) if date.weekday() > 4 else date
+
+
+def modified_following(date: dt.date) -> dt.date:
+    moved = following(date)
+    return moved if moved.month == date.month else date - DAY * (date.weekday() - 4)
+
+
+def add_business_days(date: dt.date, days: int) -> dt.date:
+    for _ in range(days):
+        date = following(date + DAY)
+    return date
+
+
+def previous_roll(date: dt.date) -> dt.date:
+    """The last 20 March, June, September or December on or before `date`."""
+    roll = add_months(date.replace(day=20), -(date.month % 3))
+    return roll if roll <= date else add_months(roll, -3)
+
+
+def accrual_start(trade_date: dt.date) -> dt.date:
+    """The start of the coupon period in which a trade is made."""
+    roll = previous_roll(trade_date)
+    return following(roll if following(roll) <= trade_date else add_months(roll, -3))
+
+
+def tenor_years(tenor: str) -> float | None:
+    """The years in a tenor such as `5Y`, `6 Mo` or `1y6m`, or None if it is not one."""
+    match = _TENOR.fullmatch(tenor.strip().lower())
+    if match is None or not any(match.groups()):
+        return None
+    return float(match[1] or 0) + int(match[2] or 0) / 12
+
+
+def tenor_label(years: float) -> str:
+    months = round(years * 12)
+    return f"{months}M" if months % 12 or not months else f"{months // 12}Y"
+
+
+def standard_maturity(trade_date: dt.date, tenor: str | float, roll: str | None = None) -> dt.date:
+    """The maturity of a standard contract of this tenor (`"5Y"`, or years).
+
+    Since 20 December 2015 maturities roll in March and September only; earlier trades rolled every
+    quarter. `roll = "semiannual"` or `"quarterly"` overrides the choice by trade date.
+
+    >>> standard_maturity(dt.date(2016, 3, 20), "5Y")
+    datetime.date(2021, 6, 20)
+    """
+    years = tenor_years(tenor) if isinstance(tenor, str) else tenor
+    if years is None or not 0 <= years <= 100 or abs(years * 4 - round(years * 4)) > 1e-6:
+        raise InputError(f"tenor {tenor!r} is not a whole number of quarters; write it like 3M, 6M or 5Y")
+    if roll not in (None, "semiannual", "quarterly"):
+        raise InputError(f"roll is {roll!r}; give 'semiannual' or 'quarterly'")
+    anchor = previous_roll(trade_date)
+    semiannual = roll == "semiannual" if roll else trade_date >= SEMIANNUAL_ROLL_FROM
+    if semiannual and anchor.month in (6, 12):
+        anchor = add_months(anchor, -3)
+    maturity = add_months(anchor, round(years * 12) + 3)
+    if maturity <= trade_date:
+        raise InputError(f"the {tenor_label(years)} contract matured on {maturity}; use a longer tenor")
+    return maturity

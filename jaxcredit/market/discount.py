@@ -1,0 +1,161 @@
+"""Discounting: a flat or per-regime rate, a CIR short rate, or a curve.
+
+A rate that follows the regime is correlated with credit, so models integrate it along with the
+intensities. Everything else is independent of credit and is applied afterwards, as `factor`.
+"""
+
+import abc
+import datetime as dt
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxcredit.errors import InputError
+from jaxcredit.market.dates import years_between
+from jaxcredit.market.piecewise import increasing_times, overlaps
+from jaxcredit.numerics.arrays import known, numbers
+from jaxcredit.numerics.special import decay_integral, log1p_ratio, riccati
+
+Times = Float[Any, "time"]
+
+
+class Discount(eqx.Module):
+    """A way to discount."""
+
+    @abc.abstractmethod
+    def log_factor(self, times: Times) -> Float[Array, "time"]:
+        """The log of the discount factor that is independent of credit."""
+
+    @abc.abstractmethod
+    def forward(self, times: Times) -> Float[Array, "time"]:
+        """Minus the derivative of `log_factor`, from the left."""
+
+    def factor(self, times: Times) -> Float[Array, "time"]:
+        return jnp.exp(self.log_factor(times))
+
+    @property
+    def regime_rates(self) -> Float[Array, "regime"] | None:
+        return None
+
+    @property
+    def knots(self) -> tuple[float, ...]:
+        """Where the forward rate jumps."""
+        return ()
+
+
+class FlatRate(Discount):
+    """One continuously compounded rate, or one for each regime."""
+
+    rate: Float[Array, "*regime"]
+
+    def __init__(self, rate: Any) -> None:
+        rate = numbers("rate", rate, -1.0, 1.0)
+        if rate.ndim > 1:
+            raise InputError(f"rate has shape {rate.shape}; give a number, or one for each regime")
+        self.rate = jnp.asarray(rate)
+
+    def log_factor(self, times: Times) -> Float[Array, "time"]:
+        return -self.forward(times) * times
+
+    def forward(self, times: Times) -> Float[Array, "time"]:
+        return jnp.full(times.shape, 0.0 if self.rate.ndim else self.rate)
+
+    @property
+    def regime_rates(self) -> Float[Array, "regime"] | None:
+        return self.rate if self.rate.ndim else None
+
+
+class CirRate(Discount):
+    """dr = mean_reversion·(long_run − r) dt + volatility·√r dW, independent of credit."""
+
+    rate: Float[Array, ""]
+    mean_reversion: Float[Array, ""]
+    long_run: Float[Array, ""]
+    volatility: Float[Array, ""]
+
+    def __init__(self, rate: Any, mean_reversion: Any, long_run: Any, volatility: Any) -> None:
+        given = {"rate": rate, "mean_reversion": mean_reversion, "long_run": long_run, "volatility": volatility}
+        for key, value in given.items():
+            value = numbers(key, value, low=0.0)
+            if value.ndim:
+                raise InputError(f"{key} is a list; the CIR rate ignores regimes, so give one number")
+            setattr(self, key, jnp.asarray(value))
+
+    def _loading(self, times: Times) -> Float[Array, "time"]:
+        return riccati(jnp.ones(()), jnp.zeros(()), self.mean_reversion, self.volatility, jnp.asarray(times))
+
+    def log_factor(self, times: Times) -> Float[Array, "time"]:
+        a, variance = self.mean_reversion, self.volatility**2
+        root = jnp.sqrt(a * a + 2 * variance + 1e-30)
+        xi = decay_integral(root, jnp.asarray(times))
+        # a·∫B in a form that survives volatility → 0
+        area = 2 * a / (root + a) * (times - xi * log1p_ratio(-variance / (root + a) * xi))
+        return -self.long_run * area - self.rate * self._loading(times)
+
+    def forward(self, times: Times) -> Float[Array, "time"]:
+        b = self._loading(times)
+        slope = 1 - self.mean_reversion * b - 0.5 * (self.volatility * b) ** 2
+        return self.mean_reversion * self.long_run * b + self.rate * slope
+
+
+class DiscountCurve(Discount):
+    """Discount factors at `times`: log-linear between them, and at the last forward rate beyond."""
+
+    times: tuple[float, ...] = eqx.field(static=True)
+    factors: Float[Array, "knot"]
+
+    def __init__(self, times: Sequence[float], factors: Any) -> None:
+        self.times = increasing_times("times", times)
+        factors = numbers("factors", factors, 1e-12, 1e3)
+        if factors.shape != (len(self.times),):
+            raise InputError(f"factors has {factors.size} values for {len(self.times)} times; give one each")
+        if self.times == (0.0,):
+            raise InputError("the curve has no time after today; give at least one")
+        seen = known(factors)
+        if self.times[0] == 0 and seen is not None and abs(seen[0] - 1) > 1e-9:
+            raise InputError(f"factors has {seen[0]:g} at time 0; today's factor must be 1")
+        self.factors = jnp.asarray(factors)
+
+    @staticmethod
+    def from_dates(valuation_date: dt.date, dates: Sequence[dt.date], factors: Any) -> "DiscountCurve":
+        """From factors at dates, in ACT/365F."""
+        return DiscountCurve(curve_times(valuation_date, dates), factors)
+
+    @staticmethod
+    def from_zero_rates(times: Sequence[float], zero_rates: Any) -> "DiscountCurve":
+        """From continuously compounded zero rates."""
+        rates, at = numbers("zero_rates", zero_rates, -1.0, 1.0), np.array(increasing_times("times", times))
+        if rates.shape != at.shape:
+            raise InputError(f"zero_rates has {rates.size} values for {at.size} times; give one each")
+        return DiscountCurve(times, (np if isinstance(rates, np.ndarray) else jnp).exp(-rates * at))
+
+    @property
+    def knots(self) -> tuple[float, ...]:
+        return tuple(time for time in self.times[:-1] if time > 0)
+
+    def forwards(self) -> Float[Array, "piece"]:
+        """The constant forward rate up to each knot, and after the last."""
+        skip = int(self.times[0] == 0)
+        logs = jnp.log(self.factors[skip:])
+        return -jnp.diff(logs, prepend=0.0) / np.diff(self.times[skip:], prepend=0.0)
+
+    def log_factor(self, times: Times) -> Float[Array, "time"]:
+        return -self.forwards() @ overlaps(self.knots, times)
+
+    def forward(self, times: Times) -> Float[Array, "time"]:
+        return self.forwards()[np.searchsorted(self.knots, times - 1e-9)]
+
+
+def curve_times(valuation_date: dt.date, dates: Sequence[dt.date]) -> list[float]:
+    if list(dates) != sorted(set(dates)) or (dates and dates[0] < valuation_date):
+        raise InputError(f"dates must increase from the valuation date {valuation_date}; sort them")
+    return [years_between(valuation_date, date) for date in dates]
+
+
+def as_discount(discount: Any) -> Discount:
+    """A `Discount` as it is; a number, or one for each regime, as a `FlatRate`."""
+    return discount if isinstance(discount, Discount) else FlatRate(discount)

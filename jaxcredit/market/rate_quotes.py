@@ -1,0 +1,83 @@
+"""A discount curve from deposit, swap and OIS quotes, by the conventions of the ISDA standard model."""
+
+import datetime as dt
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxcredit.errors import InputError, place, unknown
+from jaxcredit.market import dates
+from jaxcredit.market.discount import DiscountCurve
+from jaxcredit.numerics.arrays import numbers
+
+_DEFAULTS = {"deposit": ("ACT/360", None), "swap": ("30/360", "6M"), "ois": ("ACT/360", "1Y")}
+
+
+@dataclass(frozen=True)
+class RateQuote:
+    """A `deposit`, `swap` or `ois` rate. The day count and frequency default to the USD conventions."""
+
+    kind: str
+    tenor: str
+    rate: float
+    day_count: str | None = None
+    fixed_frequency: str | None = None
+
+
+def _fraction(day_count: str, start: dt.date, end: dt.date) -> float:
+    if day_count in ("ACT/360", "ACT/365", "ACT/365F"):
+        return (end - start).days / int(day_count[4:7])
+    if day_count not in ("30/360", "30E/360"):
+        raise unknown("day_count", day_count, ["ACT/360", "ACT/365F", "30/360", "30E/360"])
+    first = min(start.day, 30)
+    last = min(end.day, 30) if first == 30 or day_count == "30E/360" else end.day
+    return end.year - start.year + (end.month - start.month) / 12 + (last - first) / 360
+
+
+def _months(tenor: object) -> int:
+    years = dates.tenor_years(str(tenor))
+    if not years or years > 100:
+        raise InputError(f"{tenor!r} is not a tenor in months or years; write it like 6M or 5Y")
+    return round(years * 12)
+
+
+def _cash_flows(quote: RateQuote, spot: dt.date) -> tuple[list[dt.date], np.ndarray]:
+    """Dates and amounts whose present values sum to zero: lend 1 at spot, receive the rate, and 1 back."""
+    if not isinstance(quote.kind, str) or quote.kind not in _DEFAULTS:
+        raise unknown("kind", quote.kind, _DEFAULTS)
+    day_count, frequency = _DEFAULTS[quote.kind]
+    months = _months(quote.tenor)
+    step = _months(quote.fixed_frequency or frequency) if frequency else months
+    ends = [dates.modified_following(dates.add_months(spot, m)) for m in range(months, 0, -step)][::-1]
+    day_count = str(quote.day_count or day_count).upper()
+    fractions = [_fraction(day_count, start, end) for start, end in itertools.pairwise([spot, *ends])]
+    amounts = np.array([-1.0, *float(numbers("rate", quote.rate, -0.2, 1.0)) * np.array(fractions)])
+    amounts[-1] += 1
+    return [spot, *ends], amounts
+
+
+def discount_from_quotes(valuation_date: dt.date, quotes: Sequence[RateQuote], spot_days: int = 2) -> DiscountCurve:
+    """The curve with flat forward rates between maturities that reprices every quote. Rates may be negative."""
+    from scipy.optimize import brentq
+
+    spot = dates.add_business_days(valuation_date, spot_days)
+    instruments = []
+    for quote in quotes:
+        with place(f"{quote.kind} {quote.tenor}"):
+            days, amounts = _cash_flows(quote, spot)
+        instruments.append((np.array([dates.years_between(valuation_date, day) for day in days]), amounts, quote))
+    times, logs = [0.0], [0.0]
+
+    def value(log: float, when: np.ndarray, amounts: np.ndarray) -> float:
+        return amounts @ np.exp(np.interp(when, [*times, when[-1]], [*logs, log]))
+
+    for when, amounts, quote in sorted(instruments, key=lambda instrument: instrument[0][-1]):
+        if when[-1] == times[-1]:
+            raise InputError(f"two quotes mature at {quote.tenor}; keep one")
+        if value(-25, when, amounts) * value(5, when, amounts) > 0:
+            raise InputError(f"no positive discount factor reprices the {quote.tenor} {quote.kind}; check its rate")
+        logs.append(brentq(value, -25, 5, args=(when, amounts), xtol=1e-16, rtol=1e-15))
+        times.append(float(when[-1]))
+    return DiscountCurve(times, np.exp(logs))

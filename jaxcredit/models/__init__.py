@@ -1,0 +1,1 @@
+"""Models of correlated default, one family a file."""

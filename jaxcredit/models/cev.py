@@ -1,0 +1,133 @@
+"""Intensities with a constant elasticity of variance, and cojumps."""
+
+from typing import ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxcredit.errors import InputError
+from jaxcredit.models.affine import Exponent, Loading
+from jaxcredit.models.base import Size, altered
+from jaxcredit.models.keys import columns, option, parameter
+from jaxcredit.models.laws import Path
+from jaxcredit.models.reverting import RevertingModel
+from jaxcredit.numerics.decay import square_root
+from jaxcredit.numerics.events import Chain
+from jaxcredit.numerics.grid import Grid
+from jaxcredit.numerics.special import decay_integral, log1p_ratio, riccati
+
+_EXACT_FORMS = {0.0: "gaussian", 0.5: "square_root"}
+
+
+class Cev(RevertingModel):
+    """As `Vasicek`, with noise volatility_i·λ_i^elasticity dW_i.
+
+    The plain number 0 as `elasticity` is exact, and so is 0.5 with `correlation` the plain number 0.
+    The exact laws have no derivative in what makes them exact, so those fields then hold None. Anything
+    else, an array included, is simulated in steps of at most 1/`steps_per_year`.
+
+    Chen & Xing, "Basket Credit Default Swap Pricing with Two Defaultable Counterparties" (2022), section 2.
+    """
+
+    kind: ClassVar[str] = "cev"
+    elasticity: Float[Array, ""] = parameter("model", high=2.0, per_regime=False)
+    steps_per_year: int = option(24)
+    form: str = eqx.field(default="general", kw_only=True, static=True)
+    stride: int = eqx.field(default=1, kw_only=True, static=True, repr=False)
+
+    def __post_init__(self) -> None:
+        stated = self.stated()
+        elasticity, correlation = stated["elasticity"], stated["correlation"]
+        self.form = _EXACT_FORMS.get(elasticity, "general") if isinstance(elasticity, int | float) else "general"
+        independent = isinstance(correlation, int | float) and correlation == 0
+        if self.form == "square_root" and not (independent and np.ndim(self.volatility) < 2):
+            self.form = "general"
+        self.elasticity = elasticity if self.form == "general" else None
+        self.correlation = None if self.form == "square_root" else correlation  # type: ignore[assignment]
+        super().__post_init__()
+
+    def stated(self) -> dict:
+        """`elasticity` and `correlation`, also where the exact form leaves them out."""
+        elasticity = 0.5 * (self.form == "square_root") if self.elasticity is None else self.elasticity
+        return {"elasticity": elasticity, "correlation": 0.0 if self.correlation is None else self.correlation}
+
+    def absent_value(self, key: str) -> float:
+        return self.stated()[key]
+
+    def _check_structure(self) -> None:
+        if not 1 <= self.steps_per_year <= 1000:
+            raise InputError(f"model.steps_per_year is {self.steps_per_year}; give 1 to 1000")
+
+    def _check_values(self) -> None:
+        super()._check_values()
+        if self.form != "gaussian" and (self.jump_size < 0).any():
+            name = self.names.ids[int(columns(self.jump_size).min(axis=1).argmin())]
+            cause = "is negative, which can take the intensity below 0"
+            raise InputError(f"name.{name}.jump_size {cause}; give 0 or more, or an elasticity of 0")
+
+    def solves(self, members: int) -> bool:
+        return self.form != "general"
+
+    def loading(self, c: Array, d: Array | None, times: Array) -> Loading:
+        if self.form == "gaussian":
+            return super().loading(c, d, times)
+        end = jnp.zeros_like(c) if d is None else d
+        speed, volatility = self.mean_reversion[None, :, None], self.volatility[None, :, None]
+        return riccati(c[..., None], end[..., None], speed, volatility, times[None, None])
+
+    def exponent(self, loading: Loading) -> Exponent:
+        psi = self._drift(loading) + self._jump_rates * (jnp.exp(-self._jump(loading)) - 1)
+        return psi + self._variance(loading) if self.form == "gaussian" else psi
+
+    def doubts(self, horizon: float) -> list[str]:
+        return self._gaussian_doubts(horizon) if self.form == "gaussian" else []
+
+    def coarser(self) -> Self | None:
+        return None if self.form == "gaussian" else altered(self, stride=2)
+
+    def check_simulation(self, names: int) -> None:
+        if self.form == "gaussian":
+            super().check_simulation(names)
+
+    def _sample(self, key: PRNGKeyArray, grid: Grid, chain: Chain, room: Size, proposal: Self) -> Path:
+        """Each step is lognormal with the exact conditional mean, so intensities stay non-negative
+        and paths are smooth in the parameters."""
+        if self.form == "gaussian":
+            return self._gaussian_path(key, grid, chain, room, proposal)
+        starts = np.append(0.0, grid.times[:-1])
+        pairs = np.ceil((grid.times - starts) * self.steps_per_year / 2).astype(int)
+        parts = [np.linspace(a, b, 2 * n + 1)[1:] for a, b, n in zip(starts, grid.times, pairs, strict=True)]
+        nodes = np.concatenate(parts)[self.stride - 1 :: self.stride]
+        steps = np.diff(nodes, prepend=0.0)
+        jump_key, noise_key = jax.random.split(key)
+        normals = jax.random.normal(noise_key, (len(nodes), self.stride, len(self.names)))
+        normals = normals.sum(1) / self.stride**0.5
+        if self.correlation is not None:
+            normals = normals @ square_root(self._correlation_matrix()).T
+        events, start, added = self._cojumps(jump_key, nodes, chain, room, proposal)
+        volatility = columns(self.volatility).T
+        volatility = volatility[chain.at(nodes - steps / 2)] if len(volatility) > 1 else volatility
+        a, h = self.mean_reversion[None], jnp.asarray(steps[:, None])
+        elasticity = self.stated()["elasticity"]
+
+        def advance(state: tuple[Array, Array], step: tuple[Array, ...]) -> tuple[tuple[Array, Array], tuple]:
+            (level, integral), (decayed, xi, spread, share, innovation, normal) = state, step
+            mean = decayed * level + innovation[0] + 1e-12
+            area = xi * level + innovation[1]
+            local = area / share[0] + 1e-12
+            power = local if self.form == "square_root" else jnp.exp(2 * elasticity * jnp.log(local))
+            width = spread * jnp.sqrt(power) / mean
+            width = width * jnp.sqrt(log1p_ratio(width**2))
+            level = mean * jnp.exp(width * (normal - width / 2))
+            state = (level, integral + area + share[1] * (level - mean))
+            return state, state
+
+        xi = decay_integral(a, h)
+        shares = jnp.stack([jnp.broadcast_to(h, xi.shape), xi / (1 + jnp.exp(-a * h))], axis=1)
+        inputs = (jnp.exp(-a * h), xi, volatility * jnp.sqrt(decay_integral(2 * a, h)), shares, added, normals)
+        _, (levels, integrals) = jax.lax.scan(advance, (start, jnp.zeros_like(start)), inputs)
+        ends = np.cumsum(2 * pairs) // self.stride - 1
+        return Path(jnp.exp(-integrals[ends].T), levels[ends].T, (), events.log_weight, events.overflow)

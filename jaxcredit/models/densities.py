@@ -1,0 +1,56 @@
+"""Chen & Xing's densities of the first default and of the first two."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxcredit.errors import InputError
+from jaxcredit.market.discount import FlatRate
+from jaxcredit.models.base import Model, altered
+from jaxcredit.models.laws import Sets
+from jaxcredit.numerics.arrays import numbers
+from jaxcredit.numerics.grid import make_grid
+
+MAX_NAMES = 64
+
+
+class Densities(NamedTuple):
+    survival: Float[Array, "time"]
+    """P(t): every name is alive."""
+    first: Float[Array, "name time"]
+    """q_i(t): name i is the first to default, at t."""
+    first_two: Float[Array, "name name time"]
+    """q_ij(t): name i was the first, and name j is the second, at t."""
+
+
+def default_densities(model: Model, times: Any) -> Densities:
+    """The joint survival probability and the densities of the first and the first two defaults.
+
+    Nothing is discounted. Names that default together count in random order.
+
+    >>> import jaxcredit as jc
+    >>> found = default_densities(jc.Hazard(jc.Names(2, hazard=[0.1, 0.2])), [1.0])
+    >>> np.round(found.first[:, 0] / found.survival, 9).tolist()
+    [0.1, 0.2]
+    """
+    times, count = np.atleast_1d(numbers("times", times, 1e-6, 100.0)), len(model.names)
+    if not 1 <= count <= MAX_NAMES or not model.solves(max(count - 1, 1)):
+        raise InputError(f"densities need an exact model of 1 to {MAX_NAMES} names; simulate a basket instead")
+    return _densities(altered(model, discount=FlatRate(0.0)), tuple(times.tolist()))
+
+
+@functools.partial(jax.jit, static_argnames="times")
+def _densities(model: Model, times: tuple[float, ...]) -> Densities:
+    count = len(model.names)
+    grid = make_grid([*times, *(knot for knot in model.knots() if knot < max(times))], 3)
+    members = np.repeat(np.vstack([np.ones(count), 1 - np.eye(count)]), count, axis=0)
+    loads = members * np.tile(np.eye(count), (count + 1, 1))
+    found = model.first_default(grid, Sets(members, 0 * members, jnp.asarray(loads)))
+    assert found.payout is not None
+    nodes = np.array([grid.index(time) for time in times])
+    rates = found.payout[:, nodes].reshape(count + 1, count, -1)
+    return Densities(found.outstanding[0, nodes], rates[0], (rates[1:] - rates[:1]) * (1 - np.eye(count))[..., None])

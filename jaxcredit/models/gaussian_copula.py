@@ -1,0 +1,126 @@
+"""The one-factor Gaussian copula, the market's yardstick for tranches."""
+
+import math
+from typing import ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtri
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxcredit.market.piecewise import Piecewise
+from jaxcredit.models.base import Size, altered
+from jaxcredit.models.hazard import CurveModel, Hazard
+from jaxcredit.models.keys import parameter
+from jaxcredit.models.laws import Exposure, Path, Scenarios, Sets
+from jaxcredit.numerics.events import Chain
+from jaxcredit.numerics.grid import Grid
+
+_REACH = 6.5
+"""Standard deviations beyond which a normal variable is taken never to go: 4e-11 of it does."""
+
+
+def _normal_cdf(x: Array) -> Array:
+    return 0.5 * jax.lax.erfc(-x / math.sqrt(2))
+
+
+def _normal_pdf(x: Array) -> Array:
+    return jnp.exp(-0.5 * x * x) / math.sqrt(2 * math.pi)
+
+
+class GaussianCopula(CurveModel):
+    """Name i has defaulted by t when √ρ·Z + √(1 − ρ)·Z_i is below Φ⁻¹ of its default probability.
+
+    The marginal laws are the names' `hazard` curves. Given Z the names are independent, and Z is
+    integrated by the trapezoidal rule over the stretch where any conditional probability varies.
+    """
+
+    kind: ClassVar[str] = "gaussian_copula"
+    correlation: Float[Array, ""] = parameter("model", 0.0, high=0.9999, per_regime=False)
+
+    @property
+    def _loadings(self) -> tuple[Float[Array, ""], Float[Array, ""]]:
+        # the tiny addition gives the derivative at ρ = 0 its finite limit
+        return jnp.sqrt(self.correlation + 1e-14), jnp.sqrt(1 - self.correlation)
+
+    def _thresholds(self, spent: Array) -> Array:
+        """Φ⁻¹(1 − e^(−spent)), from whichever tail keeps its digits."""
+        early, least = spent < math.log(2), 1e-30
+        tail = ndtri(jnp.where(early, -jnp.expm1(-spent), jnp.exp(-spent)) + least)
+        return jnp.where(early, tail, -tail)
+
+    def _factor_nodes(self, thresholds: Float[Array, "name time"], count: int) -> tuple[Array, Array, Array]:
+        """Nodes and weights [scenario, time] for Z, and the spacing in units of the conditional scale."""
+        thresholds, (common, own) = jax.lax.stop_gradient((thresholds, self._loadings))
+        relevant = jnp.where(thresholds > -9, thresholds, thresholds.max(0, keepdims=True))
+        low = jnp.clip((relevant.min(0) - _REACH * own) / common, -_REACH, _REACH - 1e-3)
+        high = jnp.clip((thresholds.max(0) + _REACH * own) / common, low + 1e-3, _REACH)
+        step = (high - low) / (count - 1)
+        nodes = low[None] + step[None] * np.arange(count, dtype=float)[:, None]
+        weights = step[None] * _normal_pdf(nodes)
+
+        def beyond(x: Array) -> Array:
+            """What the rule's nodes past x weigh together, by Euler–Maclaurin."""
+            terms = -x / 24 + 7 * step**2 * (x**3 - 3 * x) / 5760
+            return _normal_cdf(-x) + step**2 * terms * _normal_pdf(x)
+
+        weights = weights.at[0].add(beyond(step / 2 - low)).at[-1].add(beyond(high + step / 2))
+        return nodes, weights / weights.sum(0, keepdims=True), step.max() * common / own
+
+    def _given(self, grid: Grid, factor: Float[Array, "scenario #time"]) -> tuple[Array, Array]:
+        """Survival and intensity [name, scenario, time] given the factor."""
+        curve, (common, own) = self._curve, self._loadings
+        spent = curve.integral(grid.times)
+        thresholds = self._thresholds(spent)
+        x = (thresholds[:, None] - common * factor[None]) / own
+        survival = _normal_cdf(-x)
+        pace = curve.at(grid.inside) * jnp.exp(0.5 * thresholds**2 - spent) * math.sqrt(2 * math.pi) / own
+        capped = jnp.minimum(x, 8.0)
+        return survival, pace[:, None] * _normal_pdf(capped) / _normal_cdf(-capped)
+
+    def _count(self, depth: int) -> int:
+        return 8 * math.ceil(6 + 0.25 * math.sqrt(len(self.names))) << depth
+
+    def scenario_size(self, horizon: float, seen: Self | None, depth: int) -> Size | None:
+        return (self._count(min(depth + (seen is None), 5)),)
+
+    def scenarios(self, grid: Grid, size: Size) -> Scenarios:
+        nodes, weights, spacing = self._factor_nodes(self._thresholds(self._curve.integral(grid.times)), size[0])
+        plain, rated = self._riskless(grid)
+        # given Z, the count's law shifts by its own width when Z moves 1.25/√n conditional scales
+        width = 1 / math.sqrt(len(self.names) / 1.57 + 2)
+        missing = 1e-3 * jnp.exp(-2 * (math.pi * width / spacing) ** 2)
+        rated = None if rated is None else weights * rated
+        return Scenarios(weights * plain, rated, *self._given(grid, nodes), (), missing)
+
+    @property
+    def added_hazard(self) -> None:
+        return None
+
+    @property
+    def _curve(self) -> Piecewise:
+        assert self.names.curve is not None
+        return self.names.curve
+
+    def _first_default(self, grid: Grid, sets: Sets) -> Exposure:
+        found = self.scenarios(grid, (self._count(3),))
+        assert found.intensity is not None
+        alive = jnp.exp(jnp.tensordot(sets.members, jnp.log(found.survival + 1e-30), 1))
+        paying = None if sets.loads is None else alive * jnp.tensordot(sets.loads, found.intensity, 1)
+        pairs = ((alive, found.weight), (alive, found.rated), (paying, found.weight))
+        return Exposure(*(None if x is None or w is None else jnp.sum(x * w[None], axis=1) for x, w in pairs))  # type: ignore[arg-type]
+
+    def _staggered(self, times: Float[np.ndarray, "set name"], paid: Float[np.ndarray, "set"], level: int) -> Array:
+        thresholds, (common, own) = self._thresholds(self._curve.integral_each(times).T), self._loadings
+        nodes, weights, _ = self._factor_nodes(thresholds, self._count(3))
+        alive = _normal_cdf((common * nodes[None] - thresholds[:, None]) / own)
+        alive = jnp.prod(jnp.where(times.T[:, None] > 0, alive, 1.0), axis=0)
+        return jnp.sum(weights * alive, axis=0) * self._riskless_at(paid, level)
+
+    def marginals(self, grid: Grid) -> Exposure:
+        return altered(Hazard([]), names=self.names, discount=self.discount, regimes=self.regimes).marginals(grid)
+
+    def _sample(self, key: PRNGKeyArray, grid: Grid, chain: Chain, room: Size, proposal: Self) -> Path:
+        survival, intensity = self._given(grid, jax.random.normal(key, (1, 1)))
+        return Path(survival[:, 0], intensity[:, 0], (), jnp.zeros(()), jnp.array(False))

@@ -1,0 +1,70 @@
+"""Independent names with deterministic hazard rates."""
+
+from typing import ClassVar, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxcredit.errors import InputError
+from jaxcredit.models.base import Model, Size
+from jaxcredit.models.laws import Exposure, Path, Scenarios, Sets
+from jaxcredit.numerics.events import Chain
+from jaxcredit.numerics.grid import Grid, make_grid
+
+
+class CurveModel(Model):
+    """A model whose names' survival curves are their own `hazard` alone. Regimes only move the rate."""
+
+    needs_hazard: ClassVar[bool] = True
+
+    def _check_structure(self) -> None:
+        if self.names.hazard is None and len(self.names):
+            raise InputError(f"hazard is missing; the {self.kind} model needs one for each name")
+
+    def _riskless(self, grid: Grid) -> tuple[Float[Array, "1 time"], Float[Array, "1 time"] | None]:
+        """The regime's expected discount factor, plain and rated."""
+        rates = self.discount.regime_rates
+        if rates is None:
+            return jnp.ones((1, grid.size)), None
+        law = self.regime_law(grid, jnp.zeros((1, 1, grid.size)))
+        return law.sum(1), jnp.sum(law * rates[None, :, None], axis=1)
+
+    def _riskless_at(self, paid: Float[np.ndarray, "set"], level: int) -> Float[Array, "set"]:
+        if self.discount.regime_rates is None or not paid.any():
+            return jnp.ones(len(paid))
+        grid = make_grid(paid, level)
+        return jnp.where(paid > 0, self.regime_discount(grid)[np.array([grid.index(time) for time in paid])], 1.0)
+
+    def expected_events(self, horizon: float) -> tuple[float, ...]:
+        return ()
+
+
+class Hazard(CurveModel):
+    """Independent names: P(name i survives to t) = exp(−∫ hazard_i).
+
+    >>> import jaxcredit as jc
+    >>> model = Hazard(jc.Names(["A"], hazard=0.02, recovery=0.4), discount=0.03)
+    >>> round(float(jc.price(model, jc.Cds(5, "A", frequency="continuous")).spread), 12)
+    0.012
+    """
+
+    kind: ClassVar[str] = "hazard"
+
+    def _first_default(self, grid: Grid, sets: Sets) -> Exposure:
+        (plain, rated), rows = self._riskless(grid), jnp.ones((len(sets.references), 1))
+        payout = None if sets.loads is None else 0 * rows * plain
+        return Exposure(rows * plain, None if rated is None else rows * rated, payout)
+
+    def _staggered(self, times: Float[np.ndarray, "set name"], paid: Float[np.ndarray, "set"], level: int) -> Array:
+        return self._riskless_at(paid, level)
+
+    def scenario_size(self, horizon: float, seen: Self | None, depth: int) -> Size | None:
+        return ()
+
+    def scenarios(self, grid: Grid, size: Size) -> Scenarios:
+        return Scenarios(*self._riskless(grid), jnp.ones((len(self.names), 1, 1)), None, (), jnp.zeros(()))
+
+    def _sample(self, key: PRNGKeyArray, grid: Grid, chain: Chain, room: Size, proposal: Self) -> Path:
+        ones = jnp.ones((len(self.names), grid.size))
+        return Path(ones, 0 * ones, (), jnp.zeros(()), jnp.array(False))

@@ -1,0 +1,72 @@
+"""Laws of a jump's size, scaled to a mean of 1."""
+
+import abc
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxcredit.errors import unknown
+from jaxcredit.numerics.arrays import numbers
+
+Values = Float[Array, "*shape"]
+
+
+class JumpLaw(abc.ABC):
+    """A positive random size J with mean 1 and distribution function F."""
+
+    @abc.abstractmethod
+    def laplace(self, x: Values) -> Values:
+        """E[e^(−xJ)]."""
+
+    @abc.abstractmethod
+    def tilt(self, x: Values) -> Values:
+        """E[e^(−xJ)(1 − 2F(J))] / E[e^(−xJ)]: the name's part in an FGM copula's transform."""
+
+    @abc.abstractmethod
+    def draw(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Values: ...
+
+
+class Exponential(JumpLaw):
+    def laplace(self, x: Values) -> Values:
+        return 1 / (1 + x)
+
+    def tilt(self, x: Values) -> Values:
+        return x / (2 + x)
+
+    def draw(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Values:
+        return jax.random.exponential(key, shape)
+
+
+@dataclass(frozen=True)
+class Gamma(JumpLaw):
+    shape: float
+
+    def laplace(self, x: Values) -> Values:
+        return jnp.exp(-self.shape * jnp.log1p(x / self.shape))
+
+    def tilt(self, x: Values) -> Values:
+        return 1 - 2 * jax.scipy.special.betainc(self.shape, self.shape, 1 / (2 + x / self.shape))
+
+    def draw(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Values:
+        return jax.random.gamma(key, self.shape, shape) / self.shape
+
+
+class Constant(JumpLaw):
+    def laplace(self, x: Values) -> Values:
+        return jnp.exp(-x)
+
+    def tilt(self, x: Values) -> Values:
+        return jnp.zeros_like(x)
+
+    def draw(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Values:
+        return jnp.ones(shape)
+
+
+def jump_law(name: str, shape: float) -> JumpLaw:
+    gamma = Gamma(float(numbers("model.jump_shape", shape, 0.01, 1000.0)))
+    laws = {"exponential": Exponential(), "gamma": gamma, "constant": Constant()}
+    if name not in laws:
+        raise unknown("model.jump_law", name, laws)
+    return laws[name]

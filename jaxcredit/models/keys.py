@@ -1,0 +1,91 @@
+"""Declaring a model's parameters. One declaration drives checking, deal files, paths and fits."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxcredit.errors import InputError
+from jaxcredit.market.piecewise import Piecewise
+from jaxcredit.models.names import per_name, per_name_curve
+from jaxcredit.numerics.arrays import numbers
+
+
+@dataclass(frozen=True)
+class Key:
+    """What a parameter may hold: a value a `name`, one for the `model`, or one for `pairs` of names."""
+
+    scope: Literal["name", "model", "pairs"]
+    low: float = 0.0
+    high: float = np.inf
+    per_regime: bool = True
+    grouped: bool = False
+    """A dictionary of such parameters, one for each shock group."""
+    diagonal: float = 0.0
+
+    def checked(self, key: str, value: Any, ids: tuple[str, ...], regimes: int) -> Any:
+        if value is None:
+            return None
+        if self.grouped:
+            if not isinstance(value, dict):
+                raise InputError(f"{key} is not a table; give one value a shock group, as {{ group = value }}")
+            single = dataclasses.replace(self, grouped=False)
+            return {
+                group: per_name_curve(f"{key}.{group}", item, ids, self.low, self.high)
+                if isinstance(item, Piecewise) and self.scope == "name"
+                else single.checked(f"{key}.{group}", item, ids, regimes)
+                for group, item in value.items()
+            }
+        if self.scope == "name":
+            return per_name(key, value, ids, self.low, self.high, regimes if self.per_regime else 0)
+        array = numbers(f"model.{key}", value, self.low, self.high)
+        if self.scope == "pairs":
+            self._check_pairs(key, array, len(ids))
+        elif array.ndim and not self.per_regime:
+            raise InputError(f"model.{key} cannot differ by regime; give one number")
+        elif array.shape not in ((), (regimes,)):
+            raise InputError(f"model.{key} has {array.size} values for {regimes} regime(s); give one, or one each")
+        return jnp.asarray(array)
+
+    def _check_pairs(self, key: str, array: Any, names: int) -> None:
+        if array.shape not in ((), (names, names)):
+            raise InputError(f"model.{key} has shape {array.shape}; give a number or a {names}×{names} matrix")
+        if array.ndim and isinstance(array, np.ndarray):
+            if np.abs(array - array.T).max() > 1e-9:
+                i, j = np.unravel_index(np.abs(array - array.T).argmax(), array.shape)
+                raise InputError(f"model.{key} is not symmetric: make [{i}][{j}] equal to [{j}][{i}]")
+            if np.abs(np.diag(array) - self.diagonal).max() > 1e-9:
+                raise InputError(f"model.{key} has {np.diag(array)} on its diagonal; put {self.diagonal:g} there")
+
+
+def parameter(scope: Literal["name", "model", "pairs"], default: Any = dataclasses.MISSING, **rules: Any) -> Any:
+    """A field that holds a differentiable parameter. A default of None means absent from the model."""
+    return eqx.field(default=default, kw_only=True, metadata={"key": Key(scope, **rules)})
+
+
+def option(default: Any) -> Any:
+    """A field that selects a variant of the model."""
+    return eqx.field(default=default, kw_only=True, static=True, metadata={"option": True})
+
+
+def keys_of(kind: Any) -> dict[str, Key]:
+    return {field.name: field.metadata["key"] for field in dataclasses.fields(kind) if "key" in field.metadata}
+
+
+def options_of(kind: Any) -> dict[str, Any]:
+    return {field.name: field.default for field in dataclasses.fields(kind) if "option" in field.metadata}
+
+
+def columns(value: Float[Array, "name *regime"]) -> Float[Array, "name #regime"]:
+    """A name parameter with a regime axis, of length 1 where it holds in every regime."""
+    return value if value.ndim == 2 else value[:, None]
+
+
+def pair_matrix(value: Float[Array, "*pairs"], names: int, diagonal: float) -> Float[Array, "name name"]:
+    """A `pairs` parameter as a symmetric matrix."""
+    eye = np.eye(names)
+    return ((value + value.T) / 2 if value.ndim else value) * (1 - eye) + diagonal * eye

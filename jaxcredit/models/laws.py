@@ -1,0 +1,90 @@
+"""The forms in which a model tells an engine about defaults.
+
+Values are discounted at the regime's rate, if there is one. `rated` is the same expectation with that
+rate as a further factor, and is None where the rate ignores regimes.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxcredit.numerics.grid import gauss
+from jaxcredit.numerics.special import safe_log
+
+
+class Sets(NamedTuple):
+    """Sets of names. Each has `references`, whose first default pays its `load`, and `guards`, who must
+    outlive that default. Names that default together pay their mean load."""
+
+    references: Float[np.ndarray, "set name"]
+    guards: Float[np.ndarray, "set name"]
+    loads: Float[Array, "set name"] | None = None
+
+    @property
+    def members(self) -> Float[np.ndarray, "set name"]:
+        return self.references + self.guards
+
+
+class Exposure(NamedTuple):
+    """At the nodes of a grid: the expected `outstanding` notional, and the expected rate of `payout`."""
+
+    outstanding: Float[Array, "*batch time"]
+    rated: Float[Array, "*batch time"] | None
+    payout: Float[Array, "*batch time"] | None
+
+
+class Shocks(NamedTuple):
+    """Events that can default several names at once. `flux` is a scenario's weight times their rate."""
+
+    flux: Float[Array, "scenario time"]
+    hits: Float[Array, "name #time"]
+
+
+class Scenarios(NamedTuple):
+    """Weighted scenarios, in each of which the names default independently, leaving out their own hazards."""
+
+    weight: Float[Array, "scenario time"]
+    rated: Float[Array, "scenario time"] | None
+    survival: Float[Array, "name scenario #time"]
+    intensity: Float[Array, "name #scenario #time"] | None
+    """The rate at which a surviving name defaults alone."""
+    shocks: tuple[Shocks, ...]
+    missing: Float[Array, ""]
+    """About how much probability the scenarios leave out or misplace."""
+
+
+class Counts(NamedTuple):
+    """The law of the number of defaults among equal names, while the guards all live."""
+
+    law: Float[Array, "count time"]
+    rated: Float[Array, "count time"] | None
+    crossing: Float[Array, "count time"]
+    """The rate at which the number of defaults passes from below each count to it or beyond."""
+    missing: Float[Array, ""]
+
+
+class Path(NamedTuple):
+    """One simulated path, given which the names default independently, own hazards included."""
+
+    survival: Float[Array, "name time"]
+    intensity: Float[Array, "name time"]
+    shocks: tuple[Shocks, ...]
+    log_weight: Float[Array, ""]
+    overflow: Bool[Array, ""]
+
+
+def tie_nodes(names: int) -> tuple[np.ndarray, np.ndarray]:
+    """Names hit together are put in random order. A name's place in it is integrated out on these nodes."""
+    return gauss(min(names // 2 + 1, 96))
+
+
+def first_hit(sets: Sets, hits: Float[Array, "name batch"]) -> Float[Array, "set batch"]:
+    """The expected load that one shock pays on each set, when it hits each name with these probabilities."""
+    assert sets.loads is not None
+    places, weights = tie_nodes(hits.shape[0])
+    missed = 1 - hits[:, :, None] * places[None, None]
+    earlier = jnp.exp(jnp.tensordot(sets.references, jnp.log(missed), 1))
+    first = jnp.tensordot(sets.loads, hits[:, :, None] / missed, 1)
+    return (earlier * first) @ weights * jnp.exp(sets.guards @ safe_log(1 - hits))

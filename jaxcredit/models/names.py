@@ -1,0 +1,104 @@
+"""The defaultable names of a model, with what every model knows of them."""
+
+import collections
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxcredit.errors import InputError, place, unknown
+from jaxcredit.market.piecewise import Piecewise
+from jaxcredit.numerics.arrays import broadcast, numbers
+
+MAX_NAMES = 20_000
+
+
+def per_name(key: str, value: Any, ids: tuple[str, ...], low: float, high: float, columns: int = 0) -> Array:
+    """A checked parameter with a row for each name. With `columns`, a row may hold that many values."""
+    array = numbers(key, value)
+    if array.ndim > 1 + bool(columns) or (array.ndim and array.shape[0] not in (1, len(ids))):
+        wanted = f"a number, or one for each of the {len(ids)} names"
+        raise InputError(f"{key} has shape {array.shape}; give {wanted}")
+    if array.ndim == 2 and array.shape[1] != columns:
+        raise InputError(f"{key} has {array.shape[1]} values a name; give {columns}, one for each regime")
+    rows = broadcast(array, (len(ids), *array.shape[1:]))
+    if isinstance(array, np.ndarray) and ((array < low) | (array > high)).any():
+        for name, row in zip(ids, np.broadcast_to(array, rows.shape), strict=True):
+            numbers(f"name.{name}.{key}", row, low, high)
+    return rows
+
+
+def per_name_curve(key: str, value: Piecewise, ids: tuple[str, ...], low: float, high: float) -> Piecewise:
+    return Piecewise(value.times, per_name(key, value.rates, ids, low, high, len(value.times)))
+
+
+def is_shared(value: Any) -> bool:
+    """Whether a parameter was given once for all names."""
+    value = value.rates if isinstance(value, Piecewise) else value
+    return value is None or np.shape(value)[:1] in ((), (1,))
+
+
+@functools.lru_cache(maxsize=64)
+def _positions(ids: tuple[str, ...]) -> dict[str, int]:
+    return {name: i for i, name in enumerate(ids)}
+
+
+class Names(eqx.Module):
+    """Ids, recoveries, notionals, and each name's own deterministic `hazard`.
+
+    `ids` is a list, or a count n for the ids N1..Nn. The others take a number, or one for each name;
+    `hazard` also takes a `Piecewise` curve.
+
+    >>> Names(3, recovery=[0.4, 0.4, 0.25]).ids
+    ('N1', 'N2', 'N3')
+    """
+
+    ids: tuple[str, ...] = eqx.field(static=True)
+    recovery: Float[Array, "name"]
+    notional: Float[Array, "name"]
+    hazard: Float[Array, "name"] | Piecewise | None
+    shared: frozenset[str] = eqx.field(static=True)
+    """What was given once for all names. Under `jit`, where values are hidden, engines go by this."""
+
+    def __init__(self, ids: Sequence[str] | int, recovery: Any = 0.4, notional: Any = 1.0, hazard: Any = None) -> None:
+        count = ids if isinstance(ids, int) else len(ids)
+        if count > MAX_NAMES:
+            raise InputError(f"there are {count:,} names, past the limit of {MAX_NAMES:,}; use fewer")
+        if isinstance(ids, str):
+            raise InputError(f"ids is the text {ids!r}; give a list of ids")
+        self.ids = tuple(f"N{i + 1}" for i in range(ids)) if isinstance(ids, int) else tuple(map(str, ids))
+        for name, times in collections.Counter(self.ids).most_common(1):
+            if times > 1:
+                raise InputError(f"the name id {name!r} appears {times} times; give each name its own")
+        self.recovery = per_name("recovery", recovery, self.ids, 0.0, 1.0)
+        self.notional = per_name("notional", notional, self.ids, 1e-300, np.inf)
+        if isinstance(hazard, Piecewise):
+            self.hazard = per_name_curve("hazard", hazard, self.ids, 0.0, np.inf)
+        else:
+            self.hazard = None if hazard is None else per_name("hazard", hazard, self.ids, 0.0, np.inf)
+        given = {"recovery": recovery, "notional": notional, "hazard": hazard}
+        self.shared = frozenset(key for key, value in given.items() if is_shared(value))
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def index(self, name: str, key: str = "name") -> int:
+        if name not in _positions(self.ids):
+            with place(key):
+                raise unknown("name", name, self.ids)
+        return _positions(self.ids)[name]
+
+    @property
+    def loss(self) -> Float[Array, "name"]:
+        """What each name's default costs."""
+        return self.notional * (1 - self.recovery)
+
+    @property
+    def curve(self) -> Piecewise | None:
+        """`hazard` as a curve."""
+        if self.hazard is None or isinstance(self.hazard, Piecewise):
+            return self.hazard
+        return Piecewise([1.0], self.hazard[:, None])

@@ -1,0 +1,219 @@
+"""Parameter paths such as `name.B1.intensity[1]`, and moving a model along them."""
+
+import dataclasses
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxcredit.errors import InputError, place, unknown
+from jaxcredit.market.discount import FlatRate
+from jaxcredit.models.base import Model
+from jaxcredit.models.keys import keys_of
+from jaxcredit.models.names import Names
+from jaxcredit.models.regimes import Regimes
+
+Layout = Mapping[str, tuple[int, ...] | None]
+"""How a deal file wrote name parameters that the model holds more finely. For a path: None for a single
+number, or which of the file's values each of the model's columns holds."""
+
+_PATH = re.compile(r"(.*?)((?:\[\d+(?:,\s*\d+)?\])*)")
+
+
+class Slot(NamedTuple):
+    leaf: int
+    shape: tuple[int, ...]
+
+
+def slots(model: Model) -> dict[str, Slot]:
+    """The model's arrays, under keys such as `name.intensity` and `discount.rate`."""
+    found, keys = {}, keys_of(model)
+    for leaf, (route, value) in enumerate(jax.tree.leaves_with_path(model)):
+        words = [str(getattr(step, "name", None) or step.key) for step in route if getattr(step, "name", "") != "rates"]
+        if words[0] in keys:
+            words.insert(0, "name" if keys[words[0]].scope == "name" else "model")
+        found[".".join(["name" if words[0] == "names" else words[0], *words[1:]])] = Slot(leaf, value.shape)
+    return found
+
+
+@dataclass(frozen=True, eq=False)
+class Parameter:
+    """A path, resolved: element `cells[i]` of the flattened array `leaf` holds entry `entries[i]` of it."""
+
+    path: str
+    key: str
+    leaf: int
+    cells: Int[np.ndarray, "cell"]
+    entries: Int[np.ndarray, "cell"]
+    shape: tuple[int, ...]
+
+    def __hash__(self) -> int:
+        return hash((self.path, self.leaf, self.cells.tobytes(), self.entries.tobytes()))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Parameter) and self.path == other.path and hash(self) == hash(other)
+
+    @property
+    def size(self) -> int:
+        return int(np.prod(self.shape))
+
+
+def _split(model: Model, path: str, keys: Iterable[str]) -> tuple[str, str | None, tuple[int, ...]]:
+    """The key, name id and indices of a path."""
+    match = _PATH.fullmatch(path.strip())
+    assert match is not None
+    stem, indices = match[1].replace("discount.cir.", "discount."), tuple(map(int, re.findall(r"\d+", match[2])))
+    keys = list(keys)
+    if not stem.startswith("name."):
+        if stem not in keys:
+            raise unknown("parameter", stem, [key.replace("name.", "name.ID.", 1) for key in keys])
+        return stem, None, indices
+    own = [key[5:] for key in keys if key.startswith("name.")]
+    for key in sorted(own, key=len, reverse=True):
+        if stem[5:].endswith("." + key):
+            name = stem[5 : -len(key) - 1]
+            return "name." + key, name if name == "*" else model.names.ids[model.names.index(name, path)], indices
+    with place(path):
+        raise unknown("name parameter", stem.split(".", 2)[-1], own)
+
+
+def _absent(model: Model) -> dict[str, str]:
+    """Keys that the model leaves out, with their fields."""
+    rules = keys_of(model)
+    fields = [name for name in rules if getattr(model, name) is None and model.absent_value(name) is not None]
+    found = {("name." if rules[name].scope == "name" else "model.") + name: name for name in fields}
+    return found | ({"name.hazard": "hazard"} if model.names.hazard is None else {})
+
+
+def exposed(model: Model, paths: Iterable[str]) -> Model:
+    """The same model, holding an array element for every path, even one that it left out or shared."""
+    for path in paths:
+        absent = _absent(model)
+        key, _, indices = _split(model, path, [*slots(model), *absent])
+        if key in absent:
+            value = 0.0 if key == "name.hazard" else model.absent_value(absent[key])
+            model = model.replace(**{absent[key]: np.array(value)})
+        (scope, field, *_), slot = key.split("."), slots(model)[key]
+        rule, count = keys_of(model).get(field), model.regimes.count
+        flat = key == "discount.rate" and isinstance(model.discount, FlatRate)
+        if indices and len(slot.shape) == (scope == "name") and (flat or (rule and scope != "discount")):
+            leaves, structure = jax.tree.flatten(model)
+            value = np.asarray(leaves[slot.leaf])
+            if rule and rule.scope == "pairs":
+                eye = np.eye(len(model.names))
+                leaves[slot.leaf] = jnp.asarray(value * (1 - eye) + rule.diagonal * eye)
+            elif flat or (rule and rule.per_regime):
+                leaves[slot.leaf] = jnp.asarray(np.repeat(value[..., None], count, axis=-1))
+            model = checked(structure.unflatten(leaves))
+    return model
+
+
+def checked(model: Model) -> Model:
+    """The model rebuilt through its constructors, which check its values."""
+    model = jax.tree.map(np.asarray, model)
+    names, rates = model.names, np.asarray(model.regimes.generator) * (1 - np.eye(model.regimes.count))
+    with place("discount"):
+        fields = dataclasses.fields(model.discount)
+        discount = type(model.discount)(*(getattr(model.discount, field.name) for field in fields))
+    with place("regimes"):
+        regimes = Regimes(rates - np.diag(rates.sum(1)), model.regimes.initial)
+    return model.replace(names=Names(names.ids, names.recovery, names.notional, names.hazard), discount=discount, regimes=regimes)
+
+
+def resolve(model: Model, path: str, layout: Layout | None = None, known: dict[str, Slot] | None = None) -> Parameter:
+    """The parameter at a path of an `exposed` model."""
+    known = known or slots(model)
+    key, name, indices = _split(model, path, known)
+    cells = np.arange(int(np.prod(known[key].shape))).reshape(known[key].shape)
+    if name is None:
+        cells = cells[None]
+    elif name != "*":
+        cells = cells[model.names.index(name)][None]
+    entries = np.arange(cells[0].size).reshape(cells.shape[1:])
+    written = (layout or {}).get(key.replace("name.", f"name.{name}.", 1), ())
+    if written or (written is None and not indices):
+        entries = np.array(written) if written else 0 * entries
+    shape = () if written is None and not indices else (max(written) + 1,) if written else entries.shape
+    pairs = len(shape) == 2 and key != "regimes.generator"
+    cells, entries = cells.ravel(), np.broadcast_to(entries, cells.shape).ravel()
+    if len(shape) == 2:  # diagonals are not free, and a symmetric matrix moves in mirrored pairs
+        row, column = np.divmod(entries, shape[1])
+        mirrored = (cells, column * shape[1] + row)
+        cells, entries = (
+            np.concatenate([x[row != column], *([y[row != column]] if pairs else [])])
+            for x, y in zip((cells, entries), mirrored, strict=True)
+        )
+    if not indices:
+        return Parameter(path, key, known[key].leaf, cells, entries, shape)
+    if len(indices) != len(shape) or any(i >= n for i, n in zip(indices, shape, strict=True)):
+        wanted = f"give {len(shape)} index(es) below {shape[0]}, counting from 0" if shape else "remove the index"
+        raise InputError(f"{path}: this parameter has shape {shape}; {wanted}")
+    cells = cells[entries == np.ravel_multi_index(indices, shape)]
+    if not cells.size:
+        raise InputError(f"{path}: a diagonal entry follows from the others; pick one off the diagonal")
+    return Parameter(path, key, known[key].leaf, cells, 0 * cells, ())
+
+
+def every_path(model: Model) -> list[str]:
+    keys = [key for key in slots(model) if model.regimes.count > 1 or not key.startswith("regimes.")]
+    own = [f"name.{name}.{key[5:]}" for name in model.names.ids for key in keys if key.startswith("name.")]
+    return own + [key for key in keys if not key.startswith("name.")]
+
+
+def _others(initial: Any, regime: int) -> Any:
+    """How the other regimes share what one regime's initial probability leaves."""
+    rest = (initial + 1e-30) * (np.arange(len(initial)) != regime).astype(float)
+    return rest / rest.sum()
+
+
+def assigned(model: Model, parameters: Sequence[Parameter], values: Any) -> Model:
+    """The model with every entry of each parameter set to that parameter's value, unchecked."""
+    leaves, structure = jax.tree.flatten(model)
+    for parameter, value in zip(parameters, values, strict=True):
+        old, chosen = leaves[parameter.leaf], np.zeros(leaves[parameter.leaf].shape, bool)
+        chosen.flat[parameter.cells] = True
+        if parameter.key == "regimes.initial":
+            if parameter.shape:
+                raise InputError(f"{parameter.path}: set one regime's probability, as in regimes.initial[1]")
+            old = (1 - value) * _others(old, parameter.cells[0])
+        leaves[parameter.leaf] = (np if isinstance(old, np.ndarray) and isinstance(value, float) else jnp).where(chosen, value, old)
+    return structure.unflatten(leaves)
+
+
+class Shift(eqx.Module):
+    """Adds a vector, with one element for each entry of some parameters, to a model."""
+
+    size: int = eqx.field(static=True)
+    initial: int = eqx.field(static=True)
+    """The leaf of the initial probabilities, where raising one lowers the others."""
+    moves: dict[int, tuple[Int[Array, "cell"], Int[Array, "cell"]]]
+
+    def __init__(self, model: Model, parameters: Sequence[Parameter]) -> None:
+        starts = np.cumsum([0, *(parameter.size for parameter in parameters)])
+        parts: dict[int, list] = {}
+        for parameter, start in zip(parameters, starts, strict=False):
+            parts.setdefault(parameter.leaf, []).append((parameter.cells, parameter.entries + start))
+        self.size, self.initial = int(starts[-1]), slots(model)["regimes.initial"].leaf
+        self.moves = {leaf: tuple(np.concatenate(x) for x in zip(*part, strict=True)) for leaf, part in parts.items()}  # type: ignore[misc]
+
+    def __call__(self, model: Model, change: Float[Array, "entry"]) -> Model:
+        leaves, structure = jax.tree.flatten(model)
+        for leaf, (cells, entries) in self.moves.items():
+            old = leaves[leaf]
+            move = jnp.zeros(old.size).at[cells].add(change[entries]).reshape(old.shape)
+            if leaf == self.initial and old.size > 1:
+                move -= move @ jnp.stack([_others(old, regime) for regime in range(old.size)])
+            leaves[leaf] = old + move
+        return structure.unflatten(leaves)
+
+
+def by_parameter(parameters: Sequence[Parameter], vector: np.ndarray) -> dict[str, np.ndarray]:
+    """A vector of a `Shift`'s size, cut into its parameters."""
+    parts = np.split(vector, np.cumsum([parameter.size for parameter in parameters])[:-1])
+    return {parameter.path: part.reshape(parameter.shape) for parameter, part in zip(parameters, parts, strict=True)}

@@ -1,0 +1,64 @@
+"""The Markov chain of economic regimes."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxcredit.errors import InputError
+from jaxcredit.numerics.arrays import known, numbers
+
+MAX_REGIMES = 32
+
+
+class Regimes(eqx.Module):
+    """`generator[i][j]` is the yearly rate of switching from regime i to j; `initial` is today's law.
+
+    The free parameters are the rates off the diagonal and the ratios of the initial probabilities:
+    pricing rebuilds the diagonal and rescales `initial`, so any gradient step leaves a valid chain.
+    """
+
+    generator: Float[Array, "regime regime"]
+    initial: Float[Array, "regime"]
+
+    def __init__(self, generator: Any = ((0.0,),), initial: Any = (1.0,)) -> None:
+        generator, initial = numbers("generator", generator), numbers("initial", initial, 0.0, 1.0)
+        if generator.ndim != 2 or not 0 < generator.shape[0] == generator.shape[1] <= MAX_REGIMES:
+            raise InputError(f"generator has shape {generator.shape}; give a square of 1 to {MAX_REGIMES} rows")
+        if initial.shape != generator.shape[:1]:
+            raise InputError(f"initial has {initial.size} values for {len(generator)} regimes; give one each")
+        rates, law = known(generator), known(initial)
+        for i, row in enumerate([] if rates is None else rates):
+            if np.delete(row, i).min(initial=0) < 0:
+                raise InputError(f"generator row {i} has a negative rate off the diagonal; give 0 or more")
+            if abs(row.sum()) > 1e-6 * max(1e-3, -row[i]):
+                remedy = f"set its diagonal entry to {row[i] - row.sum():.12g}"
+                raise InputError(f"generator row {i} sums to {row.sum():g}, not 0; {remedy}")
+        if law is not None and abs(law.sum() - 1) > 1e-6:
+            raise InputError(f"initial sums to {law.sum():g}; give probabilities that sum to 1")
+        self.generator, self.initial = jnp.asarray(generator), jnp.asarray(initial)
+
+    @property
+    def count(self) -> int:
+        return self.generator.shape[-1]
+
+    @property
+    def matrix(self) -> Float[Array, "regime regime"]:
+        """The generator, with each diagonal entry implied by its row."""
+        off = self.generator * (1 - np.eye(self.count))
+        return off - jnp.diag(off.sum(1))
+
+    @property
+    def probabilities(self) -> Float[Array, "regime"]:
+        return self.initial / self.initial.sum() if self.count > 1 else jnp.ones(1)
+
+    def stationary(self) -> Float[Array, "regime"]:
+        """The long-run law of an irreducible chain."""
+        return jnp.linalg.solve(self.matrix.T + 1, jnp.ones(self.count))
+
+    def reversed_matrix(self) -> Float[Array, "regime regime"]:
+        """The generator of the stationary chain run backwards."""
+        law = self.stationary()
+        return self.matrix.T * law[None] / law[:, None]

@@ -1,0 +1,129 @@
+"""What Chen & Xing's Gaussian and CEV intensities share: mean reversion, correlation and cojumps."""
+
+from typing import ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxcredit.errors import InputError
+from jaxcredit.models.affine import AffineModel, Exponent, Loading, weighted_sum
+from jaxcredit.models.base import Size
+from jaxcredit.models.keys import columns, pair_matrix, parameter
+from jaxcredit.models.laws import Path
+from jaxcredit.numerics import decay
+from jaxcredit.numerics.events import Arrivals, Chain, draw_arrivals
+from jaxcredit.numerics.grid import Grid
+
+
+def gaussian_forward_rates(
+    times: np.ndarray, start: np.ndarray, speed: np.ndarray, level: np.ndarray, volatility: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """ξ and the forward default rate of Gaussian intensities without jumps, as [name, regime, time]."""
+    a = np.maximum(speed, 1e-9)[:, None, None]
+    xi = -np.expm1(-a * times) / a
+    return xi, start[..., None] * (1 - a * xi) + level[..., None] * a * xi - 0.5 * (volatility[..., None] * xi) ** 2
+
+
+class RevertingModel(AffineModel):
+    """dλ_i = mean_reversion_i·(long_run_i − λ_i) dt + noise_i + jump_size_i dN, with one Poisson process N."""
+
+    streams: ClassVar[int] = 1
+    intensity: Float[Array, "name *regime"] = parameter("name")
+    mean_reversion: Float[Array, "name"] = parameter("name", per_regime=False)
+    long_run: Float[Array, "name *regime"] = parameter("name")
+    volatility: Float[Array, "name *regime"] = parameter("name")
+    jump_size: Float[Array, "name *regime"] = parameter("name", 0.0, low=-np.inf)
+    jump_rate: Float[Array, "*regime"] = parameter("model", 0.0)
+    correlation: Float[Array, "*pairs"] = parameter("pairs", 0.0, low=-1.0, high=1.0, diagonal=1.0)
+
+    def _check_values(self) -> None:
+        count = len(self.names)
+        if self.correlation is None or count < 2:
+            return
+        if self.correlation.ndim:
+            least = np.linalg.eigvalsh(self.correlation)[0]
+            remedy = "make the correlations consistent with one another"
+        else:
+            least, remedy = 1 + (count - 1) * self.correlation, f"give at least {-1 / (count - 1):.4g}"
+        if least < -1e-9:
+            cause = f"is not positive semi-definite (it has the eigenvalue {least:.3g})"
+            raise InputError(f"model.correlation {cause}, so it is no correlation matrix; {remedy}")
+
+    @property
+    def factor_decay(self) -> Float[Array, "name"]:
+        return self.mean_reversion
+
+    def log_start(self, loading: Loading) -> Exponent:
+        return -weighted_sum(loading, columns(self.intensity))
+
+    def _drift(self, loading: Loading) -> Exponent:
+        return -weighted_sum(loading, self.mean_reversion[:, None] * columns(self.long_run))
+
+    def _variance(self, loading: Loading) -> Exponent:
+        """½ BᵀΣB."""
+        scaled = loading[:, :, None] * columns(self.volatility)[None, :, :, None]
+        if self.correlation.ndim:
+            linked = jnp.einsum("ij,cjrt->cirt", self._correlation_matrix(), scaled)
+            return 0.5 * jnp.sum(scaled * linked, axis=1)
+        together, apart = jnp.sum(scaled, axis=1) ** 2, jnp.sum(scaled**2, axis=1)
+        return 0.5 * (self.correlation * together + (1 - self.correlation) * apart)
+
+    def _jump(self, loading: Loading) -> Exponent:
+        """B·jump_size."""
+        return weighted_sum(loading, columns(self.jump_size))
+
+    @property
+    def _jump_rates(self) -> Float[Array, "1 #regime 1"]:
+        return self.jump_rate.reshape(1, -1, 1)
+
+    def _correlation_matrix(self) -> Float[Array, "name name"]:
+        return pair_matrix(jnp.zeros(()) if self.correlation is None else self.correlation, len(self.names), 1.0)
+
+    def _gaussian_doubts(self, horizon: float) -> list[str]:
+        times = np.linspace(0, horizon, 41)
+        given = (columns(self.intensity), self.mean_reversion, columns(self.long_run), columns(self.volatility))
+        xi, forward = gaussian_forward_rates(times, *map(np.asarray, given))
+        forward = forward - self._jump_rates * np.expm1(np.minimum(-columns(self.jump_size)[..., None] * xi, 50))
+        curve = self.names.hazard
+        if curve is not None:
+            forward = forward + (curve[:, None] if isinstance(curve, np.ndarray) else curve.at(times))[:, None]
+        rising = np.asarray(forward).min(axis=1) < -1e-12
+        if not rising.any():
+            return []
+        first = int(rising.any(axis=1).argmax())
+        return [
+            f"the survival curve of {self.names.ids[first]} rises from about {times[rising[first].argmax()]:.2g} "
+            f"years, as its Gaussian intensity goes negative ({rising.any(axis=1).sum()} name(s) in all); "
+            "lower the volatility or the downward jumps, or raise the mean reversion"
+        ]
+
+    def expected_events(self, horizon: float) -> tuple[float, ...]:
+        return (float(self.jump_rate.max()) * horizon,)
+
+    def _cojumps(
+        self, key: PRNGKeyArray, nodes: np.ndarray, chain: Chain, room: Size, proposal: Self
+    ) -> tuple[Arrivals, Float[Array, "name"], decay.Innovations]:
+        """The cojumps, today's intensities, and what cojumps and drift add in each step."""
+        rates = (model.by_regime(model.jump_rate)[None] for model in (self, proposal))
+        events = draw_arrivals(key, chain, *rates, room[0])
+        full = (len(self.names), self.regimes.count)
+        sizes = jnp.broadcast_to(columns(self.jump_size), full).T[events.states]
+        added = decay.jumps(nodes, self.mean_reversion, events.times, jnp.where(events.live[:, None], sizes, 0.0))
+        added += decay.reversion(nodes, self.mean_reversion, columns(self.long_run), chain)
+        return events, jnp.broadcast_to(columns(self.intensity), full)[:, chain.states[0]], added
+
+    def _gaussian_path(self, key: PRNGKeyArray, grid: Grid, chain: Chain, room: Size, proposal: Self) -> Path:
+        jump_key, noise_key = jax.random.split(key)
+        events, start, added = self._cojumps(jump_key, grid.times, chain, room, proposal)
+        noise = (columns(self.volatility), self._correlation_matrix(), chain)
+        added += decay.diffusion(noise_key, grid.times, self.mean_reversion, *noise)
+        intensity, integral = decay.follow(grid.times, self.mean_reversion, start, added)
+        return Path(jnp.exp(-integral), intensity, (), events.log_weight, events.overflow)
+
+    def check_simulation(self, names: int) -> None:
+        limit = 300 if self.volatility.ndim == 1 else 20
+        if names > limit:
+            how = "" if self.volatility.ndim == 1 else " whose volatility follows the regime"
+            raise InputError(f"{self.kind} simulates at most {limit} names{how}, not {names}; use fewer")

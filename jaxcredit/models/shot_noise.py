@@ -1,0 +1,203 @@
+"""Shot-noise intensities with regimes, common shocks, FGM jump sizes and contagion."""
+
+from typing import ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from jaxcredit.errors import InputError, unknown
+from jaxcredit.models import contagion, fgm
+from jaxcredit.models.affine import AffineModel, Exponent, Loading, weighted_sum
+from jaxcredit.models.base import Size
+from jaxcredit.models.jumps import JumpLaw, jump_law
+from jaxcredit.models.keys import columns, option, parameter
+from jaxcredit.models.laws import Exposure, Path, Sets
+from jaxcredit.numerics import decay
+from jaxcredit.numerics.events import Arrivals, Chain, draw_arrivals, draw_chain
+from jaxcredit.numerics.grid import INTEGRAL, NODES, Grid
+from jaxcredit.numerics.regime_ode import propagate
+
+_MEMORY = 21.0
+"""A simulated stationary start looks back this many decay times, leaving out e^(−21) of it."""
+
+
+class _Shots(NamedTuple):
+    own: Arrivals
+    own_sizes: Float[Array, "own"]
+    common: Arrivals
+    common_sizes: Float[Array, "common name"]
+    log_weight: Float[Array, ""]
+    overflow: Bool[Array, ""]
+
+
+class ShotNoise(AffineModel):
+    """Each intensity decays at rate `decay` and jumps at its own shocks and at common shocks.
+
+    ψ(B) = Σ shock_rate_i·(g_i − 1) + common_shock_rate·(G − 1), where g_i is the Laplace transform of
+    name i's jump, of mean `jump_mean`, and G the joint one under an FGM copula. A name's intensity also
+    jumps by its `contagion` when another name defaults. `start = "stationary"` draws today's
+    intensities from their long-run law; with `as_published`, independently, as Jang does.
+
+    Dong, Yuen, Wang & Wu, "A Reduced-Form Model for Correlated Defaults with Regime-Switching Shot Noise
+    Intensities" (2014); Jang, "Measuring CDS rate with copula-dependent default intensity".
+
+    >>> model = ShotNoise(2, start="stationary", decay=[0.5, 0.3], jump_mean=[0.1, 0.2], common_shock_rate=4)
+    >>> round(float(model.laplace_transform(1.0, c=[1, 0])), 5)  # Jang's eq. 3.1
+    0.46409
+    """
+
+    kind: ClassVar[str] = "shot_noise"
+    streams: ClassVar[int] = 5
+    intensity: Float[Array, "name *regime"] = parameter("name", None)
+    decay: Float[Array, "name"] = parameter("name", per_regime=False)
+    shock_rate: Float[Array, "name *regime"] = parameter("name", 0.0)
+    jump_mean: Float[Array, "name *regime"] = parameter("name", 0.0)
+    contagion: Float[Array, "name *regime"] | None = parameter("name", None)
+    common_shock_rate: Float[Array, "*regime"] = parameter("model", 0.0)
+    fgm_theta: Float[Array, "*pairs"] | None = parameter("pairs", None, low=-1.0, high=1.0)
+    start: str = option("given")
+    as_published: bool = option(False)
+    jump_law: str = option("exponential")
+    jump_shape: float = option(1.0)
+
+    def _check_structure(self) -> None:
+        jump_law(self.jump_law, self.jump_shape)
+        if self.jump_shape != 1 and self.jump_law != "gamma":
+            raise InputError("model.jump_shape belongs to the gamma law; set jump_law = 'gamma' or remove it")
+        if self.start not in ("given", "stationary"):
+            raise unknown("model.start", self.start, ["given", "stationary"])
+        if self.start == "given" and self.intensity is None:
+            raise InputError("intensity is missing; give each name today's value, or set start = 'stationary'")
+        if self.start == "stationary" and self.intensity is not None:
+            raise InputError("intensity is given, but start = 'stationary' draws it; remove one of the two")
+
+    def _check_values(self) -> None:
+        if self.fgm_theta is not None:
+            fgm.check_theta(np.asarray(self.fgm_theta), len(self.names))
+        if self.start == "stationary":
+            if (self.decay <= 0).any():
+                raise InputError("a decay of 0 has no stationary law; give every name a positive decay")
+            linked = np.eye(self.regimes.count) + (np.asarray(self.regimes.generator) > 0)
+            if not np.linalg.matrix_power(linked, self.regimes.count).all():
+                raise InputError("start = 'stationary' needs regimes that all reach one another; change generator")
+
+    def absent_value(self, key: str) -> float | None:
+        return None if key == "intensity" else 0.0
+
+    @property
+    def factor_decay(self) -> Float[Array, "name"]:
+        return self.decay
+
+    @property
+    def law(self) -> JumpLaw:
+        return jump_law(self.jump_law, self.jump_shape)
+
+    def exponent(self, loading: Loading, apart: bool = False) -> Exponent:
+        """With `apart`, as if each name met the common shocks at times of its own."""
+        x = loading[:, :, None] * columns(self.jump_mean)[None, :, :, None]
+        each, common = self.law.laplace(x), self.common_shock_rate.reshape(1, -1, 1)
+        own = columns(self.shock_rate)[None, :, :, None]
+        if apart or loading.shape[1] == 1:
+            return jnp.sum((own + common[None]) * (each - 1), axis=1)
+        together = jnp.prod(each, axis=1)
+        if self.fgm_theta is not None:
+            together *= 1 + fgm.pair_sum(self.fgm_theta, self.law.tilt(x))
+        return jnp.sum(own * (each - 1), axis=1) + common * (together - 1)
+
+    def log_start(self, loading: Loading) -> Exponent:
+        if self.start == "given":
+            return -weighted_sum(loading, columns(self.intensity))
+        flat = loading.transpose(0, 2, 1).reshape(-1, loading.shape[1])
+        return self._stationary(flat).reshape(loading.shape[0], loading.shape[2], -1).transpose(0, 2, 1)
+
+    def _stationary(self, loading: Float[Array, "case name"]) -> Float[Array, "case #regime"]:
+        """The transform of all past shocks, from the distant past to today along a graded axis of ages."""
+        count, decays = 16, jax.lax.stop_gradient(self.decay)
+        scale = 0.1 / jnp.maximum(decays.max(), jax.lax.stop_gradient(-jnp.diag(self.regimes.matrix).min()))
+        span = jnp.log1p(40 / (decays.min() * scale))
+        logs = span * (1 - (np.arange(count)[:, None] + NODES).ravel() / count)
+        ages, speed = scale * jnp.expm1(logs), scale * jnp.exp(logs) * span / count
+        aged = loading[:, :, None] * jnp.exp(-self.decay[:, None] * ages[None])[None]
+        psi = self.exponent(aged, apart=self.as_published)
+        if self.regimes.count == 1:
+            return psi @ (speed * np.tile(INTEGRAL[-1], count))
+        ones = jnp.ones((1, self.regimes.count, 1))
+        shift, values = propagate(self.regimes.reversed_matrix(), psi, speed[None], ones)
+        return shift[:, -1:] + jnp.log(jnp.maximum(values[:, :, 0, -1], 1e-30))
+
+    @property
+    def contagious(self) -> bool:
+        return self.contagion is not None and len(self.names) > 1
+
+    def solves(self, members: int) -> bool:
+        return not self.contagious or len(self.names) in (2, members)
+
+    def first_default(self, grid: Grid, sets: Sets) -> Exposure:
+        found = super().first_default(grid, sets)
+        if not self.contagious or len(self.names) > 2:
+            return found
+        both = super().first_default(grid, Sets(np.ones((1, 2)), np.zeros((1, 2))))
+        return contagion.with_survivors(self, grid, sets, found, both)
+
+    def expected_events(self, horizon: float) -> tuple[float, ...]:
+        own, common = float(columns(self.shock_rate).sum(0).max()), float(self.common_shock_rate.max())
+        past = _MEMORY / float(self.decay.min()) if self.start == "stationary" else 0.0
+        switching = -float(np.diag(self.regimes.generator).min())
+        before = (own + common * len(self.names), 0.0) if self.as_published else (own, common)
+        return (own * horizon, common * horizon, before[0] * past, before[1] * past, switching * past)
+
+    def _shots(self, key: PRNGKeyArray, chain: Chain, room: Size, proposal: Self, apart: bool = False) -> _Shots:
+        keys, full = jax.random.split(key, 5), (len(self.names), self.regimes.count)
+
+        def rates(model: ShotNoise) -> tuple[Array, Array]:
+            own, common = jnp.broadcast_to(columns(model.shock_rate), full), model.by_regime(model.common_shock_rate)
+            return (own + common[None], jnp.zeros((1, full[1]))) if apart else (own, common[None])
+
+        own, common = (draw_arrivals(keys[i], chain, rates(self)[i], rates(proposal)[i], room[i]) for i in (0, 1))
+        mean, log_weight = jnp.broadcast_to(columns(self.jump_mean), full), own.log_weight + common.log_weight
+        own_sizes = jnp.where(own.live, mean[own.channels, own.states] * self.law.draw(keys[2], (room[0],)), 0.0)
+        if self.fgm_theta is None:
+            sizes = self.law.draw(keys[3], (room[1], full[0]))
+        else:
+            signs, log_ratio = fgm.draw_signs(keys[4], self.fgm_theta, common.live, full[0])
+            two = self.law.draw(keys[3], (2, room[1], full[0]))
+            sizes, log_weight = jnp.where(signs > 0, two.min(0), two.max(0)), log_weight + log_ratio
+        sizes = jnp.where(common.live[:, None], sizes * mean.T[common.states], 0.0)
+        return _Shots(own, own_sizes, common, sizes, log_weight, own.overflow | common.overflow)
+
+    def _today(self, key: PRNGKeyArray, chain: Chain, room: Size, proposal: Self) -> tuple[Array, Array, Array]:
+        """Today's intensities, with their log likelihood ratio and whether the past overflowed."""
+        if self.start == "given":
+            given = jnp.broadcast_to(columns(self.intensity), (len(self.names), self.regimes.count))
+            return given[:, chain.states[0]], jnp.zeros(()), jnp.array(False)
+        chain_key, shot_key = jax.random.split(key)
+        generators = (model.regimes.reversed_matrix() for model in (self, proposal))
+        reach = jax.lax.stop_gradient(_MEMORY / proposal.decay.min())
+        past = draw_chain(chain_key, *generators, chain.states[0], reach, room[2])
+        shots = self._shots(shot_key, past, room, proposal, apart=self.as_published)
+        level = jnp.sum(shots.common_sizes * jnp.exp(-shots.common.times[:, None] * self.decay[None]), axis=0)
+        own = shots.own_sizes * jnp.exp(-shots.own.times * self.decay[shots.own.channels])
+        return level.at[shots.own.channels].add(own), past.log_weight + shots.log_weight, past.overflow | shots.overflow
+
+    def _sample(self, key: PRNGKeyArray, grid: Grid, chain: Chain, room: Size, proposal: Self) -> Path:
+        keys = jax.random.split(key, 3)
+        start, log_weight, overflow = self._today(keys[0], chain, room[2:], proposal)
+        shots = self._shots(keys[1], chain, room, proposal)
+        own, log_weight, overflow = shots.own, log_weight + shots.log_weight, overflow | shots.overflow
+        if self.contagious:
+            spread = jax.nn.one_hot(own.channels, len(self.names), dtype=start.dtype) * shots.own_sizes[:, None]
+            times = jnp.concatenate([own.times, shots.common.times])
+            jumps = (times, jnp.concatenate([spread, shots.common_sizes]))
+            survival, intensity, log_ratio = contagion.sample(self, keys[2], grid, chain, start, *jumps)
+            return Path(survival, intensity, (), log_weight + log_ratio, overflow)
+        added = decay.single_jumps(grid.times, self.decay, own.times, shots.own_sizes, own.channels)
+        added += decay.jumps(grid.times, self.decay, shots.common.times, shots.common_sizes)
+        intensity, integral = decay.follow(grid.times, self.decay, start, added)
+        return Path(jnp.exp(-integral), intensity, (), log_weight, overflow)
+
+    def sample(self, key: PRNGKeyArray, grid: Grid, chain: Chain, room: Size, proposal: Self) -> Path:
+        if self.contagious:  # own hazards cause defaults that infect, so they are inside the sampler
+            return self._sample(key, grid, chain, room, proposal)
+        return super().sample(key, grid, chain, room, proposal)

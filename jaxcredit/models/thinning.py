@@ -1,0 +1,105 @@
+"""Defaults by thinning one stream of events, whose intensity is a regime-switching jump diffusion."""
+
+from typing import ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxcredit.models.affine import AffineModel, Exponent, Loading
+from jaxcredit.models.base import Size
+from jaxcredit.models.keys import parameter
+from jaxcredit.models.laws import Path, Scenarios, Sets, Shocks, first_hit
+from jaxcredit.models.reverting import gaussian_forward_rates
+from jaxcredit.numerics import decay
+from jaxcredit.numerics.arrays import like
+from jaxcredit.numerics.events import Chain, draw_arrivals, draw_counts
+from jaxcredit.numerics.grid import Grid
+from jaxcredit.numerics.pgf import invert_pgf, pgf_points
+from jaxcredit.numerics.special import safe_log
+
+MAX_EVENTS = 8192
+
+
+class Thinning(AffineModel):
+    """Each event defaults each living name with its `hit_probability`, independently.
+
+    Events arrive at rate λ, with dλ = mean_reversion·(long_run − λ) dt + volatility dW + dJ, where J has
+    exponential jumps. Given m events the names are independent, so a pool's law is a mixture over m.
+
+    Liang, Wang & Dong, "A Markov regime switching jump-diffusion model for the pricing of portfolio
+    credit derivatives" (2012).
+
+    >>> import jaxcredit as jc
+    >>> model = Thinning(2, hit_probability=0.5, intensity=1, mean_reversion=1, long_run=1)
+    >>> round(float(jc.price(model, jc.Survival(1)).probability), 6)  # e^(−3/4)
+    0.472367
+    """
+
+    kind: ClassVar[str] = "thinning"
+    streams: ClassVar[int] = 1
+    hit_probability: Float[Array, "name"] = parameter("name", high=1.0, per_regime=False)
+    intensity: Float[Array, "*regime"] = parameter("model")
+    mean_reversion: Float[Array, ""] = parameter("model", per_regime=False)
+    long_run: Float[Array, "*regime"] = parameter("model")
+    volatility: Float[Array, "*regime"] = parameter("model", 0.0)
+    jump_rate: Float[Array, "*regime"] = parameter("model", 0.0)
+    jump_mean: Float[Array, "*regime"] = parameter("model", 0.0)
+
+    @property
+    def factor_decay(self) -> Float[Array, "1"]:
+        return self.mean_reversion[None]
+
+    def exponent(self, loading: Loading) -> Exponent:
+        given = (self.mean_reversion * self.long_run, self.volatility**2 / 2, self.jump_rate, self.jump_mean)
+        drift, variance, rate, mean = (like(value.reshape(-1, 1), loading) for value in given)
+        return loading * (variance * loading - drift - rate * mean / (1 + mean * loading))
+
+    def log_start(self, loading: Loading) -> Exponent:
+        return -loading * like(self.intensity.reshape(-1, 1), loading)
+
+    def killing(self, members: Float[Array, "set name"]) -> Float[Array, "set 1"]:
+        return -jnp.expm1(members @ safe_log(1 - self.hit_probability))[:, None]
+
+    def paying(self, sets: Sets) -> Float[Array, "set 1"]:
+        return first_hit(sets, self.hit_probability[:, None])
+
+    def doubts(self, horizon: float) -> list[str]:
+        start, level, volatility = (np.reshape(x, (1, -1)) for x in (self.intensity, self.long_run, self.volatility))
+        speed, times = np.reshape(self.mean_reversion, 1), np.linspace(0, horizon, 41)
+        killing = 1 - np.prod(1 - self.hit_probability)
+        if gaussian_forward_rates(times, start, speed, level, volatility * np.sqrt(killing))[1].min() >= -1e-12:
+            return []
+        return ["the pool's survival curve can rise, as the Gaussian event intensity goes negative; lower volatility"]
+
+    def scenario_size(self, horizon: float, seen: Self | None, depth: int) -> Size | None:
+        return (min(256 << depth, MAX_EVENTS),)
+
+    def scenarios(self, grid: Grid, size: Size) -> Scenarios:
+        """One scenario for each number of events, whose law is the transform at c = 1 − z."""
+        c = jnp.asarray(1 - pgf_points(size[0]))[:, None]
+        values, rates = self.transform(grid, c, self.terminal(), along=jnp.ones_like(c))
+        assert rates is not None
+        law, missing = invert_pgf(values, size[0])
+        events = np.arange(size[0], dtype=float)
+        survival = jnp.exp(safe_log(1 - self.hit_probability)[:, None] * events[None])[..., None]
+        shocks = Shocks(invert_pgf(rates[:, 0], size[0])[0], self.hit_probability[:, None])
+        return Scenarios(law[:, 0], law[:, 1] if law.shape[1] > 1 else None, survival, None, (shocks,), missing)
+
+    def expected_events(self, horizon: float) -> tuple[float, ...]:
+        return (float(self.jump_rate.max()) * horizon,)
+
+    def _sample(self, key: PRNGKeyArray, grid: Grid, chain: Chain, room: Size, proposal: Self) -> Path:
+        keys, nodes, speed = jax.random.split(key, 4), grid.times, self.factor_decay
+        rates = (model.by_regime(model.jump_rate)[None] for model in (self, proposal))
+        jumps = draw_arrivals(keys[0], chain, *rates, room[0])
+        sizes = self.by_regime(self.jump_mean)[jumps.states] * jax.random.exponential(keys[1], room)
+        added = decay.jumps(nodes, speed, jumps.times, jnp.where(jumps.live, sizes, 0.0)[:, None])
+        added += decay.reversion(nodes, speed, self.long_run.reshape(1, -1), chain)
+        added += decay.diffusion(keys[2], nodes, speed, self.volatility.reshape(1, -1), jnp.ones((1, 1)), chain)
+        rate, clock = decay.follow(nodes, speed, self.by_regime(self.intensity)[chain.states[:1]], added)
+        events, log_weight = draw_counts(keys[3], clock[0])
+        survival = jnp.exp(safe_log(1 - self.hit_probability)[:, None] * events[None])
+        shocks = Shocks(jnp.maximum(rate, 0.0), self.hit_probability[:, None])
+        return Path(survival, jnp.zeros_like(survival), (shocks,), jumps.log_weight + log_weight, jumps.overflow)

@@ -1,0 +1,53 @@
+"""Correlated Gaussian intensities with cojumps."""
+
+from typing import ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+from jaxcredit.models.affine import Exponent, Loading
+from jaxcredit.models.base import Size
+from jaxcredit.models.keys import option
+from jaxcredit.models.laws import Path
+from jaxcredit.models.reverting import RevertingModel
+from jaxcredit.numerics.events import Chain
+from jaxcredit.numerics.grid import Grid
+
+
+class Vasicek(RevertingModel):
+    """dλ_i = mean_reversion_i·(long_run_i − λ_i) dt + volatility_i dW_i + jump_size_i dN.
+
+    ψ(B) = −B·ab + ½ BᵀΣB + jump_rate·(e^(−B·ε) − 1). `as_published` takes the paper's linearised
+    cojump term instead (its eqs. 43 and 51).
+
+    Chen & Xing, "Basket Credit Default Swap Pricing with Two Defaultable Counterparties" (2022).
+
+    >>> import jaxcredit as jc
+    >>> model = Vasicek(["A"], intensity=0.02, mean_reversion=0.5, long_run=0.02, volatility=0.0)
+    >>> round(float(jc.price(model, jc.Survival(5)).probability), 6)  # e^(−0.1)
+    0.904837
+    """
+
+    kind: ClassVar[str] = "vasicek"
+    as_published: bool = option(False)
+
+    def exponent(self, loading: Loading) -> Exponent:
+        jump = -self._jump(loading)
+        cojump = jump if self.as_published else jnp.exp(jump) - 1
+        return self._drift(loading) + self._variance(loading) + self._jump_rates * cojump
+
+    def exponent_slope(self, loading: Loading, change: Loading) -> tuple[Exponent, Exponent]:
+        psi, slope = jax.jvp(self.exponent, (loading,), (change,))
+        if self.as_published:  # eq. 51 linearises after differentiating, which keeps one more term
+            slope += self._jump_rates * self._jump(change) * self._jump(loading)
+        return psi, slope
+
+    def doubts(self, horizon: float) -> list[str]:
+        return self._gaussian_doubts(horizon)
+
+    def _sample(self, key: PRNGKeyArray, grid: Grid, chain: Chain, room: Size, proposal: Self) -> Path:
+        return self._gaussian_path(key, grid, chain, room, proposal)
+
+    def simulation_note(self) -> str | None:
+        return "the paths follow the exact dynamics, not the as_published formula" if self.as_published else None

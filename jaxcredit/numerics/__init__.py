@@ -1,0 +1,1 @@
+"""Quadrature, the regime ODE, count laws, roots and random events. No finance."""

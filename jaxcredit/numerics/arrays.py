@@ -1,0 +1,77 @@
+"""Array helpers that work alike on the host and under a JAX transformation."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxcredit.errors import InputError
+
+
+def known(value: Any) -> np.ndarray | None:
+    """The value as a NumPy array, or None where a transformation such as `jit` hides it."""
+    if isinstance(value, jax.core.Tracer):
+        value = value.to_concrete_value()
+        if value is None:
+            return None
+    return np.asarray(value)
+
+
+def on_host(tree: Any) -> Any:
+    """The pytree with NumPy leaves, or None if any leaf is hidden."""
+    leaves, structure = jax.tree.flatten(tree)
+    values = [known(leaf) for leaf in leaves]
+    return None if any(value is None for value in values) else structure.unflatten(values)
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf belongs to a running JAX transformation."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def numbers(key: str, value: Any, low: float = -np.inf, high: float = np.inf) -> Any:
+    """`value` as a float array. Where it can be seen, it must be finite and within the bounds."""
+    if is_traced(value):
+        return jnp.asarray(value, dtype=float)
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise InputError(f"{key} has rows of unequal length; give every row the same length") from None
+    if array.dtype.kind not in "fiu":
+        raise InputError(f"{key} is {value!r}; give a number")
+    array = array.astype(float)
+    if not np.isfinite(array).all():
+        raise InputError(f"{key} is {array[~np.isfinite(array)].flat[0]}; give a finite number")
+    outside = (array < low) | (array > high)
+    if outside.any():
+        wanted = f"of at least {low:g}" if high == np.inf else f"from {low:g} to {high:g}"
+        raise InputError(f"{key} is {array[outside].flat[0]:g}; give a value {wanted}")
+    return array
+
+
+def broadcast(value: Any, shape: tuple[int, ...]) -> Array:
+    """`value` at `shape`, compiling nothing if it is concrete."""
+    return jnp.asarray((jnp if is_traced(value) else np).broadcast_to(value, shape))
+
+
+def like(value: Any, other: Any) -> Array:
+    """`value` with the dtype of `other` and, by new axes in front, its rank."""
+    array = jnp.asarray(value).astype(other.dtype)
+    return array.reshape((1,) * (other.ndim - array.ndim) + array.shape)
+
+
+def ceil_power_of_two(value: float, least: int) -> int:
+    """Sizes come in powers of two so that nearby parameters share one compiled function."""
+    return max(least, 1 << int(np.ceil(np.log2(max(value, 1.0)))))
+
+
+def tolerance(in_float64: float) -> float:
+    """A tolerance, widened to what float32 can resolve when that is the working precision."""
+    return in_float64 if jax.config.read("jax_enable_x64") else max(in_float64, 1e-4)
+
+
+def rows_differ(tree: Any) -> Array:
+    """Whether any leaf has two rows that are not the same."""
+    return jnp.array([(leaf != leaf[:1]).any() for leaf in jax.tree.leaves(tree)], dtype=bool).any()

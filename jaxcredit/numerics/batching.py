@@ -1,0 +1,61 @@
+"""Mapping a function over a long axis in chunks that fit the cache, and over devices."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+
+def _length(tree: Any) -> int:
+    return jax.tree.leaves(tree)[0].shape[0]
+
+
+def in_chunks(f: Callable[[Any], Any], xs: Any, chunk: int) -> Any:
+    """`f`, which maps a batch to a batch, over the leading axis of `xs`, at most `chunk` rows at a time.
+
+    The last chunk is padded with copies of the last row, so that `f` is compiled once.
+    """
+    length = _length(xs)
+    if length <= chunk:
+        return f(xs)
+    count = -(-length // chunk)
+    chunk = -(-length // count)
+    stacked = jax.tree.map(lambda x: _padded(x, count * chunk).reshape(count, chunk, *x.shape[1:]), xs)
+    return jax.tree.map(lambda y: y.reshape(count * chunk, *y.shape[2:])[:length], jax.lax.map(f, stacked))
+
+
+def _padded(x: Any, length: int) -> Any:
+    if x.shape[0] == length:
+        return x
+    return jnp.concatenate([x, jnp.broadcast_to(x[-1:], (length - x.shape[0], *x.shape[1:]))])
+
+
+def over_devices(f: Callable[[Any, Any], Any], shared: Any, xs: Any, devices: tuple[Any, ...]) -> Any:
+    """`f(shared, rows)` with the rows of `xs` split over `devices`. Call it under `jit`.
+
+    Every process of a multi-host run receives the whole result.
+    """
+    length = _length(xs)
+    if len(devices) == 1 or length < len(devices):
+        return f(shared, xs)
+    mesh, rows = Mesh(np.array(devices), ("rows",)), PartitionSpec("rows")
+    padded = jax.tree.map(lambda x: _padded(x, length + -length % len(devices)), xs)
+    split = jax.shard_map(f, mesh=mesh, in_specs=(PartitionSpec(), rows), out_specs=rows, check_vma=False)
+    ys = split(shared, padded)
+    if len({device.process_index for device in devices}) > 1:
+        ys = jax.lax.with_sharding_constraint(ys, NamedSharding(mesh, PartitionSpec()))
+    return jax.tree.map(lambda y: y[:length], ys)
+
+
+def all_devices() -> tuple[Any, ...]:
+    """The devices that batched work is split over."""
+    return tuple(jax.devices())
+
+
+def chunk_rows(work: float, budget: float = 2.0**17) -> int:
+    """Rows a chunk, when each holds `work` numbers in its largest arrays: a cache's worth on a CPU."""
+    scale = 1 if jax.default_backend() == "cpu" else 256
+    return max(1, int(budget * scale / max(work, 1.0)))

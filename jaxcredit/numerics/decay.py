@@ -1,0 +1,118 @@
+"""Paths of exponentially decaying factors and their integrals, exact at the nodes of a grid.
+
+By linearity a path is a sum of *innovations*: what the jumps, drift and noise of each step have added,
+by the step's end, to the factors (index 0) and to their integrals (index 1).
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxcredit.numerics.events import Chain
+from jaxcredit.numerics.grid import gauss
+from jaxcredit.numerics.special import decay_integral
+
+Innovations = Float[Array, "time 2 factor"]
+Nodes = Float[np.ndarray, "time"]
+
+
+def _step_and_age(nodes: Nodes, times: Float[Array, "event"]) -> tuple[Int[Array, "event"], Float[Array, "event"]]:
+    step = jnp.sum(nodes[None, :-1] < times[:, None], axis=1)
+    return step, jnp.maximum(jnp.asarray(nodes)[step] - times, 0.0)
+
+
+def _response(decay: Array, age: Array) -> Array:
+    return jnp.stack([jnp.exp(-decay * age), decay_integral(decay, age)], axis=1)
+
+
+def jumps(
+    nodes: Nodes, decay: Float[Array, "factor"], times: Float[Array, "event"], sizes: Float[Array, "event factor"]
+) -> Innovations:
+    """From jumps that move every factor."""
+    step, age = _step_and_age(nodes, times)
+    effects = sizes[:, None] * _response(decay[None], age[:, None])
+    return jnp.zeros((len(nodes), 2, len(decay))).at[step].add(effects)
+
+
+def single_jumps(
+    nodes: Nodes,
+    decay: Float[Array, "factor"],
+    times: Float[Array, "event"],
+    sizes: Float[Array, "event"],
+    factors: Int[Array, "event"],
+) -> Innovations:
+    """From jumps that move one factor each."""
+    step, age = _step_and_age(nodes, times)
+    effects = sizes[:, None] * _response(decay[factors], age)
+    return jnp.zeros((len(nodes), 2, len(decay))).at[step, :, factors].add(effects)
+
+
+def reversion(
+    nodes: Nodes, decay: Float[Array, "factor"], level: Float[Array, "factor #state"], chain: Chain
+) -> Innovations:
+    """From the drift decay·level, where the level follows the chain."""
+
+    def pull(age: Array) -> Array:
+        xi = decay_integral(decay[None], age[:, None])
+        return jnp.stack([decay[None] * xi, age[:, None] - xi], axis=1)
+
+    steps = jnp.asarray(np.diff(nodes, prepend=0.0))
+    if level.shape[1] == 1:
+        return level.T[None] * pull(steps)
+    step, age = _step_and_age(nodes, chain.bounds[1:-1])
+    changes = jnp.diff(level.T[chain.states], axis=0)[:, None] * pull(age)
+    return (level.T[chain.at(np.append(0.0, nodes[:-1]))][:, None] * pull(steps)).at[step].add(changes)
+
+
+def _kernel_covariance(decay: Float[Array, "factor"], age: Float[Array, "event"]) -> Float[Array, "event m m"]:
+    """∫ k kᵀ over each age, for the 2·factor response kernels k. The rule is graded: exact to rounding."""
+    nodes, weights = gauss(24)
+    lags, weights = np.expm1(5 * nodes) / np.expm1(5), weights * 5 * np.exp(5 * nodes) / np.expm1(5)
+    kernels = _response(decay[None, :, None], age[:, None, None] * lags[None, None])
+    kernels = kernels.reshape(len(age), 2 * len(decay), -1)
+    return age[:, None, None] * jnp.einsum("eaq,ebq->eab", kernels * weights[None, None], kernels)
+
+
+def diffusion(
+    key: PRNGKeyArray,
+    nodes: Nodes,
+    decay: Float[Array, "factor"],
+    volatility: Float[Array, "factor #state"],
+    correlation: Float[Array, "factor factor"],
+    chain: Chain,
+) -> Innovations:
+    """From Brownian noise: each step is drawn from its exact joint normal law."""
+    size = 2 * len(decay)
+    linked, scale = jnp.tile(correlation, (2, 2))[None], jnp.tile(volatility, (2, 1)).T
+    covariance = linked * _kernel_covariance(decay, jnp.asarray(np.diff(nodes, prepend=0.0)))
+    if volatility.shape[1] > 1:
+        products = scale[:, :, None] * scale[:, None, :]
+        step, age = _step_and_age(nodes, chain.bounds[1:-1])
+        changes = jnp.diff(products[chain.states], axis=0) * linked * _kernel_covariance(decay, age)
+        covariance = (covariance * products[chain.at(np.append(0.0, nodes[:-1]))]).at[step].add(changes)
+        scale = jnp.ones((1, size))
+    normals = jax.random.normal(key, (len(nodes), size))
+    return (scale * jnp.einsum("tab,tb->ta", square_root(covariance), normals)).reshape(len(nodes), 2, -1)
+
+
+def square_root(covariance: Float[Array, "*batch m m"]) -> Float[Array, "*batch m m"]:
+    """A Cholesky factor that also exists for a singular covariance."""
+    eye = jnp.eye(covariance.shape[-1]).reshape((1,) * (covariance.ndim - 2) + covariance.shape[-2:])
+    jitter = 1000 * float(jnp.finfo(covariance.dtype).eps)
+    return jnp.linalg.cholesky(covariance + eye * (jitter * jnp.abs(covariance) + 1e-30))
+
+
+def follow(
+    nodes: Nodes, decay: Float[Array, "factor"], start: Float[Array, "factor"], innovations: Innovations
+) -> tuple[Float[Array, "factor time"], Float[Array, "factor time"]]:
+    """The factors and their integrals at the nodes."""
+
+    def advance(state: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+        response, innovation = step
+        state = state * np.array([[0.0], [1.0]]) + response * state[:1] + innovation
+        return state, state
+
+    responses = _response(decay[None], jnp.asarray(np.diff(nodes, prepend=0.0)[:, None]))
+    _, states = jax.lax.scan(advance, jnp.stack([start, jnp.zeros_like(start)]), (responses, innovations))
+    return states[:, 0].T, states[:, 1].T

@@ -1,0 +1,133 @@
+"""One path of a Markov chain and of Poisson streams that it modulates, event by event.
+
+Event times are drawn at fixed *proposal* rates, and each draw carries the likelihood ratio of the true
+rates to those. The ratio is where a derivative with respect to a rate comes from. Proposal rates have a
+floor, so that the derivative is unbiased even at a rate of zero.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from jaxcredit.numerics.arrays import ceil_power_of_two
+from jaxcredit.numerics.special import safe_log
+
+FLOOR_EVENTS = 0.05
+"""Events that a stream of zero rate is expected to propose over the horizon."""
+
+
+def capacity(expected: float) -> int:
+    """Room for a Poisson number of events, exceeded about once in 10¹¹ paths."""
+    return ceil_power_of_two(expected + 7 * np.sqrt(expected) + 7, 16)
+
+
+def _pick(uniform: Float[Array, "*batch"], weights: Float[Array, "*batch choice"]) -> Int[Array, "*batch"]:
+    running = jnp.cumsum(weights, axis=-1)
+    return jnp.sum(running[..., :-1] <= uniform[..., None] * running[..., -1:], axis=-1, dtype=jnp.int32)
+
+
+class Chain(NamedTuple):
+    """State i holds from `bounds[i]` to `bounds[i + 1]`; bounds stop at the horizon."""
+
+    bounds: Float[Array, "spell+1"]
+    states: Int[Array, "spell"]
+    log_weight: Float[Array, ""]
+    overflow: Bool[Array, ""]
+
+    def at(self, times: Float[Array | np.ndarray, "time"]) -> Int[Array, "time"]:
+        return self.states[jnp.sum(self.bounds[None, 1:-1] < times[:, None], axis=1)]
+
+    def integral(
+        self, rates: Float[Array, "row state"], times: Float[Array | np.ndarray, "time"]
+    ) -> Float[Array, "row time"]:
+        """∫ rates(state) up to each time."""
+        spells = jnp.clip(times[None] - self.bounds[:-1, None], 0.0, jnp.diff(self.bounds)[:, None])
+        return (jax.nn.one_hot(self.states, rates.shape[1], dtype=rates.dtype).T @ spells).T.dot(rates.T).T
+
+
+def draw_chain(
+    key: PRNGKeyArray,
+    generator: Float[Array, "state state"],
+    proposal: Float[Array, "state state"],
+    start: Int[Array, ""],
+    horizon: Float[Array, ""] | float,
+    room: int,
+) -> Chain:
+    """A path from `start`, with room for `room` switches."""
+    count = generator.shape[0]
+    if count == 1:
+        return Chain(jnp.arange(2.0) * horizon, jnp.zeros(1, jnp.int32), jnp.zeros(()), jnp.array(False))
+    off = 1 - jnp.eye(count)
+    drawn = jax.lax.stop_gradient(jnp.maximum(proposal, FLOOR_EVENTS / (horizon * (count - 1))) * off)
+    uniforms = jax.random.uniform(key, (2, room))
+    _, later = jax.lax.scan(lambda state, u: (_pick(u, drawn[state]),) * 2, start, uniforms[0])
+    states = jnp.concatenate([start[None], later])
+    times = jnp.cumsum(-jnp.log1p(-uniforms[1]) / drawn.sum(1)[states[:-1]])
+    bounds = jnp.concatenate([jnp.zeros(1), jnp.minimum(times, horizon), jnp.ones(1) * horizon])
+    ratios = safe_log((generator * off + 1 - off) / (drawn + 1 - off))[states[:-1], later]
+    excess = (generator * off - drawn).sum(1)[states] @ jnp.diff(bounds)
+    return Chain(bounds, states, jnp.sum(jnp.where(times < horizon, ratios, 0.0)) - excess, times[-1] < horizon)
+
+
+def draw_state(
+    key: PRNGKeyArray, probabilities: Float[Array, "state"], proposal: Float[Array, "state"]
+) -> tuple[Int[Array, ""], Float[Array, ""]]:
+    """A state and its log likelihood ratio."""
+    drawn = jax.lax.stop_gradient(jnp.maximum(proposal, FLOOR_EVENTS / len(proposal)))
+    state = _pick(jax.random.uniform(key), drawn)
+    return state, safe_log(probabilities * drawn.sum() / drawn)[state]
+
+
+class Arrivals(NamedTuple):
+    """Events in time order. Those not `live` fall past the horizon and must be ignored."""
+
+    times: Float[Array, "event"]
+    channels: Int[Array, "event"]
+    states: Int[Array, "event"]
+    live: Bool[Array, "event"]
+    log_weight: Float[Array, ""]
+    overflow: Bool[Array, ""]
+
+
+def draw_arrivals(
+    key: PRNGKeyArray,
+    chain: Chain,
+    rates: Float[Array, "channel state"],
+    proposal: Float[Array, "channel state"],
+    room: int,
+) -> Arrivals:
+    """Poisson events on several channels, whose rates follow the chain."""
+    drawn = jax.lax.stop_gradient(jnp.maximum(proposal, FLOOR_EVENTS / (chain.bounds[-1] * len(rates))))
+    spells = jnp.diff(chain.bounds)
+    total = drawn.sum(0)[chain.states]
+    clock = jnp.cumsum(total * spells)
+    uniforms = jax.random.uniform(key, (2, room))
+    ticks = jnp.cumsum(-jnp.log1p(-uniforms[0]))
+    live = ticks < clock[-1]
+    spell = jnp.minimum(jnp.searchsorted(clock, ticks, method="scan_unrolled"), len(spells) - 1)
+    times = jnp.where(live, chain.bounds[spell + 1] - (clock[spell] - ticks) / total[spell], chain.bounds[-1])
+    states = chain.states[spell]
+    running = jnp.cumsum(drawn, axis=0).T[states]
+    channels = jnp.sum(running[:, :-1] <= uniforms[1, :, None] * running[:, -1:], axis=1, dtype=jnp.int32)
+    ratios = jnp.where(live, safe_log(rates / drawn)[channels, states], 0.0)
+    excess = (rates - drawn).sum(0)[chain.states] @ spells
+    return Arrivals(times, channels, states, live, ratios.sum() - excess, live[-1])
+
+
+def draw_counts(key: PRNGKeyArray, clock: Float[Array, "time"]) -> tuple[Float[Array, "time"], Float[Array, ""]]:
+    """A unit Poisson process read at the times `clock`, and its log likelihood ratio."""
+    steps = jnp.maximum(jnp.diff(clock, prepend=0.0), 0.0)
+    drawn = jax.lax.stop_gradient(jnp.maximum(steps, 0.2 * FLOOR_EVENTS / len(steps)))
+    reading = jnp.cumsum(drawn)
+
+    def more(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        round_, last, counts = state
+        ticks = last + jnp.cumsum(jax.random.exponential(jax.random.fold_in(key, round_), (32,)))
+        return round_ + 1, ticks[-1], counts + jnp.sum(jnp.where(ticks[:, None] < reading[None], 1.0, 0.0), 0)
+
+    start = (jnp.int32(0), jnp.zeros(()), jnp.zeros_like(reading))
+    counts = jax.lax.while_loop(lambda state: state[1] < reading[-1], more, start)[2]
+    return counts, jnp.sum(jnp.diff(counts, prepend=0.0) * safe_log(steps / drawn) - (steps - drawn))

@@ -1,0 +1,17 @@
+"""The law of a count from its probability generating function."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+
+def pgf_points(size: int) -> Complex[np.ndarray, "point"]:
+    """Where `invert_pgf` needs the function: half the unit circle, and one real point as a check."""
+    return np.append(np.exp(-2j * np.pi * np.arange(size // 2 + 1) / size), 1 - 1 / size)
+
+
+def invert_pgf(values: Complex[Array, "point *batch"], size: int) -> tuple[Float[Array, "size *batch"], Float[Array, ""]]:
+    """The probabilities of 0..size − 1, and about how much mass beyond has wrapped round into them."""
+    law = jnp.fft.irfft(values[:-1], size, axis=0)
+    check = jnp.tensordot((1 - 1 / size) ** np.arange(size), law, 1) - values[-1].real
+    return law, 2 * jnp.max(jnp.abs(check))

@@ -1,0 +1,1 @@
+"""The tables and figures of the source papers, from their stated parameters."""
