@@ -30,14 +30,20 @@ class Resolved(eqx.Module):
     settlement: Float[Array, "schedule"]
     which: Int[Array, "trade"]
 
-    def __init__(self, schedules: Sequence[Schedule], which: Any, rate_knots: Sequence[float], knots: Sequence[float]) -> None:
-        self.segments = jax.tree.map(jnp.asarray, isda.side_by_side([isda.cut(s, rate_knots, knots) for s in schedules]))
+    def __init__(
+        self, schedules: Sequence[Schedule], which: Any, rate_knots: Sequence[float], knots: Sequence[float]
+    ) -> None:
+        self.segments = jax.tree.map(
+            jnp.asarray, isda.side_by_side([isda.cut(s, rate_knots, knots) for s in schedules])
+        )
         self.rebate = jnp.asarray(np.array([schedule.rebate for schedule in schedules]))
         self.settlement = jnp.asarray(np.array([schedule.settlement for schedule in schedules]))
         self.which = jnp.asarray(np.asarray(which, np.int32))
 
 
-def resolve(schedules: Sequence[Schedule], rate_knots: Sequence[float], knots: Sequence[float] = ()) -> Resolved:
+def resolve(
+    schedules: Sequence[Schedule], rate_knots: Sequence[float], knots: Sequence[float] = ()
+) -> Resolved:
     distinct = {schedule: i for i, schedule in enumerate(dict.fromkeys(schedules))}
     return Resolved(list(distinct), [distinct[schedule] for schedule in schedules], rate_knots, knots)
 
@@ -49,7 +55,9 @@ def price_resolved(book: Resolved, discount: Discount, trades: dict[str, Any], d
 
     def some(shared: tuple, rows: dict[str, Array]) -> Result:
         terms, settled, rebates, fixed = shared
-        rows = {key: jnp.broadcast_to(x, (len(rows["which"]), *x.shape[1:])) for key, x in fixed.items()} | rows
+        rows = {
+            key: jnp.broadcast_to(x, (len(rows["which"]), *x.shape[1:])) for key, x in fixed.items()
+        } | rows
         which = rows["which"] if len(rebates) > 1 else None
         factor, rebate = (x[0] if which is None else x[which] for x in (settled, rebates))
         fraction = 1 - rows["recovery"]
@@ -65,16 +73,23 @@ def price_resolved(book: Resolved, discount: Discount, trades: dict[str, Any], d
         if "hazard" in rows:
             hazard, code = rows["hazard"].T, jnp.zeros(fraction.shape, jnp.int32)
         else:
-            flat, code = isda.implied_hazard(value, (rows["quoted_coupon"] + rows["quoted_upfront"] / 4) / fraction)
+            flat, code = isda.implied_hazard(
+                value, (rows["quoted_coupon"] + rows["quoted_upfront"] / 4) / fraction
+            )
             hazard = flat[None]
-        return Result(*sealed(standard_figures(*legs(hazard), rows["coupon"], rows["notional"], rebate), code))
+        return Result(
+            *sealed(standard_figures(*legs(hazard), rows["coupon"], rows["notional"], rebate), code)
+        )
 
     arrays = {key: jnp.atleast_1d(jnp.asarray(x)) for key, x in trades.items()}
     fixed = {key: x for key, x in arrays.items() if len(x) < count}
     rows = {key: x for key, x in arrays.items() if key not in fixed} | {"which": book.which}
     shared = (isda.discounted(book.segments, discount), discount.factor(book.settlement), book.rebate, fixed)
     return over_devices(
-        lambda shared, rows: in_chunks(lambda part: some(shared, part), rows, chunk_rows(128)), shared, rows, devices
+        lambda shared, rows: in_chunks(lambda part: some(shared, part), rows, chunk_rows(128)),
+        shared,
+        rows,
+        devices,
     )
 
 
@@ -97,9 +112,15 @@ def price_trades(model: Model, trades: Sequence[StandardCds]) -> Result:
     terms: dict[str, Any] = trade_terms(trades)
     knots: tuple[float, ...] = ()
     if trades[0].reference is not None:
-        rows, curve = np.array([model.names.index(str(trade.reference)) for trade in trades]), model.names.curve
+        rows, curve = (
+            np.array([model.names.index(str(trade.reference)) for trade in trades]),
+            model.names.curve,
+        )
         assert curve is not None
-        terms, knots = terms | {"hazard": curve.rates[rows], "recovery": model.names.recovery[rows]}, curve.knots
+        terms, knots = (
+            terms | {"hazard": curve.rates[rows], "recovery": model.names.recovery[rows]},
+            curve.knots,
+        )
     book = resolve([trade.schedule for trade in trades], model.discount.knots, knots)
     return price_resolved(book, model.discount, terms, all_devices()[:1])
 
@@ -119,14 +140,19 @@ class StandardBook:
     [0.02, 0.02]
     """
 
-    def __init__(self, valuation_date: dt.date, maturities: Sequence[dt.date | str], coupon: Any, notional: Any = 1.0) -> None:
+    def __init__(
+        self, valuation_date: dt.date, maturities: Sequence[dt.date | str], coupon: Any, notional: Any = 1.0
+    ) -> None:
         if isinstance(maturities, str) or not len(maturities):
             raise InputError("maturities is not a list with a date or tenor for each trade; give one")
         distinct = {maturity: i for i, maturity in enumerate(dict.fromkeys(maturities))}
         trades = (StandardCds(m, coupon=0, quoted_spread=0, valuation_date=valuation_date) for m in distinct)
         self.valuation_date, self.schedules = valuation_date, [trade.schedule for trade in trades]
         self.which = np.array([distinct[maturity] for maturity in maturities])
-        self.coupon, self.notional = self.column("coupon", coupon, 0.0, 1.0), self.column("notional", notional)
+        self.coupon, self.notional = (
+            self.column("coupon", coupon, 0.0, 1.0),
+            self.column("notional", notional),
+        )
         self._resolved: dict[tuple, Resolved] = {}
 
     def __len__(self) -> int:
@@ -135,7 +161,9 @@ class StandardBook:
     def column(self, key: str, value: Any, low: float = -np.inf, high: float = np.inf) -> Array:
         array = numbers(key, value, low, high)
         if array.shape not in ((), (1,), (len(self),)):
-            raise InputError(f"{key} has shape {array.shape}; give a number, or one for each of {len(self)} trades")
+            raise InputError(
+                f"{key} has shape {array.shape}; give a number, or one for each of {len(self)} trades"
+            )
         return jnp.asarray(array)
 
     def resolved(self, discount: Discount, knots: tuple[float, ...]) -> Resolved:
@@ -143,11 +171,19 @@ class StandardBook:
             raise InputError("the ISDA standard model needs one rate for all regimes; give a rate or a curve")
         if (discount.knots, knots) not in self._resolved:
             with jax.ensure_compile_time_eval():
-                self._resolved[discount.knots, knots] = Resolved(self.schedules, self.which, discount.knots, knots)
+                self._resolved[discount.knots, knots] = Resolved(
+                    self.schedules, self.which, discount.knots, knots
+                )
         return self._resolved[discount.knots, knots]
 
     def price(
-        self, discount: Any, *, hazard: Any = None, quoted_spread: Any = None, upfront: Any = None, recovery: Any = 0.4
+        self,
+        discount: Any,
+        *,
+        hazard: Any = None,
+        quoted_spread: Any = None,
+        upfront: Any = None,
+        recovery: Any = 0.4,
     ) -> Result:
         """Price from one of: `hazard` (flat rates, or a `Piecewise` with a row a trade), `quoted_spread`, or
         the clean `upfront` as a fraction of the notional."""
@@ -159,12 +195,17 @@ class StandardBook:
         if isinstance(hazard, Piecewise):
             seen = known(hazard.rates)
             if len(hazard.rates) not in (1, len(self)) or (seen is not None and seen.min() < 0):
-                raise InputError(f"hazard needs 1 or {len(self)} rows of rates, none negative; check the curves")
+                raise InputError(
+                    f"hazard needs 1 or {len(self)} rows of rates, none negative; check the curves"
+                )
             trades["hazard"], knots = hazard.rates, hazard.knots  # type: ignore[assignment]
         elif hazard is not None:
             trades["hazard"] = self.column("hazard", hazard, 0.0).reshape(-1, 1)
         elif upfront is not None:
-            trades |= {"quoted_coupon": self.coupon, "quoted_upfront": self.column("upfront", upfront, -1.0, 1.0)}
+            trades |= {
+                "quoted_coupon": self.coupon,
+                "quoted_upfront": self.column("upfront", upfront, -1.0, 1.0),
+            }
         else:
             spread = self.column("quoted_spread", quoted_spread, 0.0, 20.0)
             trades |= {"quoted_coupon": spread, "quoted_upfront": self.column("upfront", 0.0)}

@@ -20,26 +20,40 @@ def use_devices(
     process 0, which listens on that address alone) and `processes`, and its own `process_id`.
     """
     platform, _, count = (device or "").lower().partition(":")
-    if platform not in ("", "cpu", "gpu", "cuda") or (count and not (platform == "cpu" and count.isdigit() and 0 < int(count) <= 1024)):
+    if platform not in ("", "cpu", "gpu", "cuda") or (
+        count and not (platform == "cpu" and count.isdigit() and 0 < int(count) <= 1024)
+    ):
         raise unknown("device", device, ["cpu", "cpu:N", "gpu"])
     if (coordinator is None) != (processes == 1) or not 0 <= process_id < processes:
-        raise InputError("several hosts need a coordinator, processes of 2 or more, and a process id below that")
+        raise InputError(
+            "several hosts need a coordinator, processes of 2 or more, and a process id below that"
+        )
     try:
-        if count or (jax.config.jax_num_cpu_devices < 0 and "device_count" not in os.environ.get("XLA_FLAGS", "")):
+        if count or (
+            jax.config.jax_num_cpu_devices < 0 and "device_count" not in os.environ.get("XLA_FLAGS", "")
+        ):
             jax.config.update("jax_num_cpu_devices", int(count or max(1, min(_cores(), 32) // processes)))
     except RuntimeError:
-        raise InputError("JAX has already started its devices; call use_devices before any other work") from None
+        raise InputError(
+            "JAX has already started its devices; call use_devices before any other work"
+        ) from None
     if platform:
         jax.config.update("jax_platforms", "cpu" if platform == "cpu" else "cuda")
     if coordinator is not None:
         jax.distributed.initialize(
-            coordinator, processes, process_id, coordinator_bind_address=coordinator, cluster_detection_method="deactivate"
+            coordinator,
+            processes,
+            process_id,
+            coordinator_bind_address=coordinator,
+            cluster_detection_method="deactivate",
         )
     try:
         jax.devices()
     except (RuntimeError, AssertionError):
         jax.config.update("jax_platforms", None)
-        raise InputError(f"device {device!r}: JAX finds no GPU; install the 'cuda' extra, or use the cpu") from None
+        raise InputError(
+            f"device {device!r}: JAX finds no GPU; install the 'cuda' extra, or use the cpu"
+        ) from None
 
 
 def _cores() -> int:

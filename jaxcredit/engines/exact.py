@@ -70,12 +70,17 @@ class _Laws:
         model, kept = self._among(tuple(sorted({name for query in queries for name in query.names})))
         rows: dict[tuple, int] = {}
         terms = [
-            {rows.setdefault((subset, q.guards, q.pays), len(rows)): c for subset, c in subsets.fewer_than(q.references, q.rank)}
+            {
+                rows.setdefault((subset, q.guards, q.pays), len(rows)): c
+                for subset, c in subsets.fewer_than(q.references, q.rank)
+            }
             for q in queries
         ]
         references, guards = (np.array([np.isin(kept, row[part]) for row in rows], float) for part in (0, 1))
         kinds = {query.pays: mixtures.loads_of(query, model.names) for query in queries}
-        loads = sum(references * np.array([[row[2] == k] for row in rows]) * load[None] for k, load in kinds.items())
+        loads = sum(
+            references * np.array([[row[2] == k] for row in rows]) * load[None] for k, load in kinds.items()
+        )
         found = self._first_default(model, Sets(references, guards, loads))  # type: ignore[arg-type]
 
         def combined(term: dict[int, int]) -> Exposure:
@@ -143,7 +148,9 @@ class _Laws:
             return Answer(self._baskets[query], self._baskets[query].outstanding)
         loads = mixtures.loads_of(query, self.model.names)[np.array(query.references)]
         if route.way == "counts":
-            (law, rated, crossing, missing), unequal = self._counts(query.names, len(query.guards), route.size)
+            (law, rated, crossing, missing), unequal = self._counts(
+                query.names, len(query.guards), route.size
+            )
             rated = None if rated is None else rated[: query.rank].sum(0)
             found = Exposure(law[: query.rank].sum(0), rated, loads.mean() * crossing[query.rank])
             return Answer(found, found.outstanding, missing, unequal | rows_differ(loads))
@@ -165,13 +172,24 @@ class _Laws:
             law, missing, unequal = self._count_law(query.names, route)
             levels = losses.mean() * np.arange(len(law), dtype=float)
         else:
-            scenarios, cells = self._scenarios(query.names, route.size), 0 if route.equal else loss_cells(len(rows))
-            (law, companion, levels), missing = self._loss_law(query.names, route.size, cells), scenarios.missing
+            scenarios, cells = (
+                self._scenarios(query.names, route.size),
+                0 if route.equal else loss_cells(len(rows)),
+            )
+            (law, companion, levels), missing = (
+                self._loss_law(query.names, route.size, cells),
+                scenarios.missing,
+            )
             if cells:
                 width = jax.lax.stop_gradient(notional) * (query.detachment - query.attachment)
                 error = 0.5 * mixtures.grid_noise(scenarios, losses, cells) / width
         found = mixtures.layer_exposure(query, law, companion, levels, notional, self.grid)
-        return Answer((found, error), found.outstanding, missing, rows_differ(losses) | unequal if route.equal else False)
+        return Answer(
+            (found, error),
+            found.outstanding,
+            missing,
+            rows_differ(losses) | unequal if route.equal else False,
+        )
 
 
 def _is_probability(query: Query) -> bool:
@@ -183,7 +201,9 @@ def _roughness(grid: Grid, curve: Array | None) -> Float[Array, ""]:
     if curve is None:
         return jnp.zeros(())
     curve = jax.lax.stop_gradient(curve)
-    return grid.roughness(curve) / jnp.sqrt(jnp.clip(jnp.max(jnp.abs(curve - curve[..., :1])), tolerance(1e-6), 1.0))
+    return grid.roughness(curve) / jnp.sqrt(
+        jnp.clip(jnp.max(jnp.abs(curve - curve[..., :1])), tolerance(1e-6), 1.0)
+    )
 
 
 def non_negative(moments: Float[Array, "moment"]) -> Float[Array, "moment"]:
@@ -199,7 +219,9 @@ def exact_moments(model: Model, plan: Plan) -> list[tuple[Float[Array, "moment"]
         plain = _Laws(altered(model, discount=FlatRate(0.0)), grid, jobs, plan.level)
     found = []
     for job in jobs:
-        answers = [(plain if _is_probability(query) else laws).answer(query, route) for query, route in job.queries]
+        answers = [
+            (plain if _is_probability(query) else laws).answer(query, route) for query, route in job.queries
+        ]
         found.append((job.product.moments([answer.value for answer in answers], model, grid), answers))
     return found
 

@@ -63,7 +63,9 @@ def cut(schedule: Schedule, rate_knots: Sequence[float], hazard_knots: Sequence[
     slope = schedule.slope * (end <= schedule.end[-1])
     coupon = np.where(end == schedule.end[period], schedule.fraction[period], 0.0)
     if schedule.end[0] == 0:  # a coupon observed today is a segment of no width
-        first = Segments(*np.array([[0.0]] * 5 + [schedule.fraction[:1], schedule.pay[:1]]), np.zeros(1, np.int32))
+        first = Segments(
+            *np.array([[0.0]] * 5 + [schedule.fraction[:1], schedule.pay[:1]]), np.zeros(1, np.int32)
+        )
     else:
         first = Segments(*np.zeros((7, 0)), np.zeros(0, np.int32))
     rest = Segments(
@@ -134,14 +136,25 @@ def implied_hazard(
             low, high = jnp.where(y < 0, x, low), jnp.where(y > 0, x, high)
             target = jnp.clip(x - y / slope, 0.0, MAX_HAZARD)
             inside = (slope > 0) & (target >= low) & (target <= high)
-            fallback = jnp.where(jnp.isinf(high), jnp.minimum(4 * x + 0.01, MAX_HAZARD), (jnp.maximum(low, 0) + high) / 2)
+            fallback = jnp.where(
+                jnp.isinf(high), jnp.minimum(4 * x + 0.01, MAX_HAZARD), (jnp.maximum(low, 0) + high) / 2
+            )
             flat = jnp.abs(y) < 1e-15
             moved = jnp.where(done | flat, x, jnp.where(inside, target, fallback))
             left = jnp.where(inside & ~done, y + slope * (moved - x), y)
             return moved, low, high, left, done | ~(jnp.abs(moved - x) > close * (x + 0.01)), count + 1
 
-        start = (x, jnp.full_like(x, -1.0), jnp.full_like(x, jnp.inf), x, jnp.zeros(x.shape, bool), jnp.int32(0))
-        x, _, _, left, _, _ = jax.lax.while_loop(lambda state: ~state[4].all() & (state[5] < 100), step, start)
+        start = (
+            x,
+            jnp.full_like(x, -1.0),
+            jnp.full_like(x, jnp.inf),
+            x,
+            jnp.zeros(x.shape, bool),
+            jnp.int32(0),
+        )
+        x, _, _, left, _, _ = jax.lax.while_loop(
+            lambda state: ~state[4].all() & (state[5] < 100), step, start
+        )
         return x, left
 
     def divide(linear: Callable[[Array], Array], y: Array) -> Array:

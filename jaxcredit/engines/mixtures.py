@@ -47,7 +47,9 @@ def _mix(f: Callable[[Array], Array], survival: Float[Array, "name scenario #tim
     if survival.shape[1] == 1:
         return f(survival[:, 0])[:, None] * weights
     at_a_time = jax.checkpoint(lambda pair: f(pair[0]) @ pair[1])
-    return jax.lax.map(at_a_time, (survival.transpose(2, 0, 1), weights.transpose(2, 0, 1))).transpose(1, 2, 0)
+    return jax.lax.map(at_a_time, (survival.transpose(2, 0, 1), weights.transpose(2, 0, 1))).transpose(
+        1, 2, 0
+    )
 
 
 def _with_spread(cheap: Callable[..., Any], full: Callable[..., Any]) -> Callable[..., Any]:
@@ -75,7 +77,9 @@ def _with_spread(cheap: Callable[..., Any], full: Callable[..., Any]) -> Callabl
     return function
 
 
-def loss_law(scenarios: Scenarios, losses: Float[Array, "name"], cells: int) -> tuple[Law, Law, Float[Array, "level"]]:
+def loss_law(
+    scenarios: Scenarios, losses: Float[Array, "name"], cells: int
+) -> tuple[Law, Law, Float[Array, "level"]]:
     """The law of the pool's loss, its companion for derivatives in the losses, and the loss at each level.
 
     With no `cells` the losses are equal and the levels are counts. The companion is
@@ -86,7 +90,11 @@ def loss_law(scenarios: Scenarios, losses: Float[Array, "name"], cells: int) -> 
 
     def law(losses: Array, units: Array, survival: Array, weights: Array, marked: bool) -> tuple[Law, Law]:
         def spectrum(hit: Array, miss: Array) -> Array:
-            return counts.lattice_spectrum(hit, miss, units, cells) if cells else counts.count_spectrum(hit, miss)
+            return (
+                counts.lattice_spectrum(hit, miss, units, cells)
+                if cells
+                else counts.count_spectrum(hit, miss)
+            )
 
         def spectra(q: Array) -> Array:
             if not marked:
@@ -129,17 +137,24 @@ def lost(fractions: Float[Array, "*shape"], layer: Layer) -> Float[Array, "*shap
 
 def _slope(fractions: Float[Array, "*shape"], layer: Layer) -> Float[Array, "*shape"]:
     """The slope of `lost`: at a kink, the mean of its two sides."""
-    above = [jnp.where(jnp.abs(fractions - x) < 1e-12, 0.0, jnp.sign(fractions - x)) for x in (layer.attachment, layer.detachment)]
+    above = [
+        jnp.where(jnp.abs(fractions - x) < 1e-12, 0.0, jnp.sign(fractions - x))
+        for x in (layer.attachment, layer.detachment)
+    ]
     return ((above[0] if layer.attachment else 1.0) - above[1]) / (2 * (layer.detachment - layer.attachment))
 
 
-def eroding(gone: Float[Array, "weighting time"], whole: Float[Array, "weighting time"], grid: Grid) -> Exposure:
+def eroding(
+    gone: Float[Array, "weighting time"], whole: Float[Array, "weighting time"], grid: Grid
+) -> Exposure:
     """The exposure of a notional of 1, of which `gone` has been paid out."""
     left, payout = whole - gone, grid.derivative(gone[0], 0.0)
     return Exposure(left[0], None, payout) if len(gone) == 1 else Exposure(left[0], left[1], payout + gone[1])
 
 
-def layer_exposure(layer: Layer, law: Law, companion: Law | None, levels: Array, notional: Array, grid: Grid) -> Exposure:
+def layer_exposure(
+    layer: Layer, law: Law, companion: Law | None, levels: Array, notional: Array, grid: Grid
+) -> Exposure:
     gone = jnp.tensordot(lost(levels / notional, layer), law, 1)
     if companion is not None:
         gone += jnp.tensordot(_slope(levels / notional, layer) / notional, companion, 1)
@@ -173,7 +188,12 @@ def kth_exposure(
 
 
 def kth_of_equal_loads(
-    scenarios: Scenarios, law: Law, loads: Float[Array, "name"], rank: int, places: tuple[Any, Any], grid: Grid
+    scenarios: Scenarios,
+    law: Law,
+    loads: Float[Array, "name"],
+    rank: int,
+    places: tuple[Any, Any],
+    grid: Grid,
 ) -> Exposure:
     """`kth_exposure` with no guards and equal loads, from the `law` of the number of defaults."""
     unit = eroding(law[rank:].sum(0), law.sum(0), grid)

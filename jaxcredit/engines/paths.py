@@ -33,7 +33,9 @@ class _Conditional:
         start, log_weight = jnp.int32(0), jnp.zeros(())
         if regimes.count > 1:
             start, log_weight = draw_state(keys[0], regimes.probabilities, proposal.regimes.probabilities)
-        chain = draw_chain(keys[1], regimes.matrix, proposal.regimes.matrix, start, grid.horizon, plan.room[0])
+        chain = draw_chain(
+            keys[1], regimes.matrix, proposal.regimes.matrix, start, grid.horizon, plan.room[0]
+        )
         self.path = model.select(kept).sample(keys[2], grid, chain, plan.room[1:], proposal.select(kept))
         self.weight = jnp.exp(log_weight + chain.log_weight + self.path.log_weight)
         self.overflow = chain.overflow | self.path.overflow
@@ -74,7 +76,9 @@ class _Conditional:
             return Model.default_rate(grid, Exposure(survival * self.discount, rated, None))
         if isinstance(query, Alive):
             nodes = np.vectorize(lambda time: grid.index(time) + 1 if time else 0)
-            alive, discount = (jnp.pad(x, ((0, 0), (1, 0)), constant_values=1.0) for x in (survival, self.discount))
+            alive, discount = (
+                jnp.pad(x, ((0, 0), (1, 0)), constant_values=1.0) for x in (survival, self.discount)
+            )
             rows = np.arange(len(query.names))[None]
             return jnp.prod(alive[rows, nodes(query.times)], axis=1) * discount[0, nodes(query.paid)]
         if isinstance(query, Count):
@@ -95,7 +99,9 @@ class _Conditional:
         if conditioned:
             return mixtures.layer_exposure(layer, *self._law(layer.names), notional, self.grid)
         (dead, ratio), shares = self._drawn(layer.names), names.loss[rows] / notional
-        typical = mixtures.lost(jax.lax.stop_gradient(shares @ (1 - self._of(self.path.survival, layer.names))), layer)
+        typical = mixtures.lost(
+            jax.lax.stop_gradient(shares @ (1 - self._of(self.path.survival, layer.names))), layer
+        )
         gone = typical + ratio * (mixtures.lost(shares @ dead, layer) - typical)
         whole = mixtures.weightings(self.discount, self.rated)[0]
         return mixtures.eroding(gone[None] * whole, whole, self.grid)

@@ -138,7 +138,9 @@ class _Planner:
             return Route("subsets")
         if equal and (size := self._size("counts_size", query.names)) is not None:
             return Route("counts", size, equal)
-        if (size := self._size("scenario_size", query.names)) is not None and self._affordable(query, size, equal):
+        if (size := self._size("scenario_size", query.names)) is not None and self._affordable(
+            query, size, equal
+        ):
             return Route("scenarios", size, equal)
         return Route("subsets") if small else None
 
@@ -158,7 +160,9 @@ class _Planner:
         if isinstance(product, StandardCds):
             flat = model.discount.regime_rates is None
             if not queries and not flat:
-                raise InputError("the ISDA standard model needs one rate for all regimes; give a reference instead")
+                raise InputError(
+                    "the ISDA standard model needs one rate for all regimes; give a reference instead"
+                )
             curves = isinstance(model, CurveModel) and flat and not isinstance(model.discount, CirRate)
             if not queries or (curves and not simulate):
                 return Job(product, "isda", ())
@@ -166,7 +170,11 @@ class _Planner:
         if all(routes):
             return Job(product, "exact", tuple(zip(queries, routes, strict=True)))  # type: ignore[arg-type]
         equal = [self._equal(getattr(query, "references", query.names)) for query in queries]
-        return Job(product, "simulation", tuple((q, Route("paths", (), e)) for q, e in zip(queries, equal, strict=True)))
+        return Job(
+            product,
+            "simulation",
+            tuple((q, Route("paths", (), e)) for q, e in zip(queries, equal, strict=True)),
+        )
 
     def room(self, jobs: Sequence[Job]) -> Size:
         horizon = max(time for job in jobs for time in job.product.times)
@@ -175,7 +183,9 @@ class _Planner:
             room = (_HIDDEN_ROOM,) * (1 + self.model.streams)
         else:
             models = [model if model.contagious else model.select(involved(jobs)) for model in self.seen]
-            means = [(-np.diag(m.regimes.generator).min() * horizon, *m.expected_events(horizon)) for m in models]
+            means = [
+                (-np.diag(m.regimes.generator).min() * horizon, *m.expected_events(horizon)) for m in models
+            ]
             room = tuple(capacity(mean + 0.05) << self.depth for mean in np.max(means, axis=0))
         if max(room) * names > MAX_PATH_NUMBERS or names > MAX_POOL:
             raise InputError(

@@ -49,7 +49,9 @@ def evaluate(model: Model, plan: Plan, seed: Int[Array, ""]) -> Output:
     books: dict[bool, list] = {}
     for job in plan.of("isda"):
         books.setdefault(_is_quoted(job.product), []).append(job.product)
-    return Output(exact, simulation, {key: price_trades(model, book) for key, book in books.items()}, roughness)
+    return Output(
+        exact, simulation, {key: price_trades(model, book) for key, book in books.items()}, roughness
+    )
 
 
 _compiled = jax.jit(evaluate, static_argnames="plan")
@@ -62,22 +64,33 @@ def in_order(output: Output, plan: Plan) -> list[Result]:
     def rows(book: Result) -> Any:
         return (jax.tree.map(lambda x, i=i: x[..., i], book) for i in range(book.code.shape[-1]))
 
-    sources = {"exact": iter(output.exact), "simulation": iter(output.simulation)} | {k: rows(b) for k, b in books.items()}
-    return [next(sources[_is_quoted(job.product) if job.engine == "isda" else job.engine]) for job in plan.jobs]
+    sources = {"exact": iter(output.exact), "simulation": iter(output.simulation)} | {
+        k: rows(b) for k, b in books.items()
+    }
+    return [
+        next(sources[_is_quoted(job.product) if job.engine == "isda" else job.engine]) for job in plan.jobs
+    ]
 
 
 def named(products: Products) -> dict[str, Product]:
     """Products by id. One without an id goes by its kind, numbered if that is taken."""
     if isinstance(products, Mapping):
-        found = {key: replace(product, id=key) if product.id != key else product for key, product in products.items()}
+        found = {
+            key: replace(product, id=key) if product.id != key else product
+            for key, product in products.items()
+        }
     else:
         found = {}
         for number, product in enumerate([products] if isinstance(products, Product) else products, 1):
             if not isinstance(product, Product):
-                raise InputError(f"{product!r} is not a product; give a product, or a list or dictionary of them")
+                raise InputError(
+                    f"{product!r} is not a product; give a product, or a list or dictionary of them"
+                )
             if product.id in found:
                 raise InputError(f"the product id {product.id!r} appears twice; give each product its own")
-            found[product.id or (f"{product.kind}{number}" if product.kind in found else product.kind)] = product
+            found[product.id or (f"{product.kind}{number}" if product.kind in found else product.kind)] = (
+                product
+            )
     if not found:
         raise InputError("there is no product; add one")
     return found
@@ -109,12 +122,23 @@ class Pricer:
         if method not in ("auto", "exact", "simulation"):
             raise unknown("method", method, ["auto", "exact", "simulation"])
         if not 2 <= paths <= MAX_PATHS or not 0 <= seed < 2**32:
-            raise InputError(f"paths is {paths:,} and seed {seed}; give 2 to {MAX_PATHS:,} paths and 0 ≤ seed < 2³²")
-        self.products, self.seed, self._single = named(products), np.uint32(seed), isinstance(products, Product)
+            raise InputError(
+                f"paths is {paths:,} and seed {seed}; give 2 to {MAX_PATHS:,} paths and 0 ≤ seed < 2³²"
+            )
+        self.products, self.seed, self._single = (
+            named(products),
+            np.uint32(seed),
+            isinstance(products, Product),
+        )
         models = [model] if isinstance(model, Model) else list(model)
         seen = [on_host(each) for each in models]
         self._plan = functools.partial(
-            make_plan, models[0], None if any(x is None for x in seen) else seen, list(self.products.values()), method, int(paths)
+            make_plan,
+            models[0],
+            None if any(x is None for x in seen) else seen,
+            list(self.products.values()),
+            method,
+            int(paths),
         )
         self.plan, self._first = self._plan(), None
         if all(each is not None for each in seen):
@@ -151,12 +175,21 @@ class Pricer:
 
 
 @overload
-def price(model: Model, products: Product, *, method: str = ..., paths: int = ..., seed: int = ...) -> Result: ...
+def price(
+    model: Model, products: Product, *, method: str = ..., paths: int = ..., seed: int = ...
+) -> Result: ...
 @overload
 def price(
-    model: Model, products: Sequence[Product] | Mapping[str, Product], *, method: str = ..., paths: int = ..., seed: int = ...
+    model: Model,
+    products: Sequence[Product] | Mapping[str, Product],
+    *,
+    method: str = ...,
+    paths: int = ...,
+    seed: int = ...,
 ) -> Results: ...
-def price(model: Model, products: Products, *, method: str = "auto", paths: int = DEFAULT_PATHS, seed: int = 0) -> Any:
+def price(
+    model: Model, products: Products, *, method: str = "auto", paths: int = DEFAULT_PATHS, seed: int = 0
+) -> Any:
     """Price a product, or a list or dictionary of them, under a model.
 
     `method = "auto"` is exact wherever an exact method exists and simulates the rest; `"exact"` refuses

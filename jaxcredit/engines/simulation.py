@@ -66,7 +66,9 @@ def lane_sums(
     key = jax.random.key(seed)
 
     def run(numbers: Int[Array, "path"]) -> Any:
-        return jax.vmap(lambda number: path_moments(model, proposal, plan, jax.random.fold_in(key, number)))(numbers)
+        return jax.vmap(lambda number: path_moments(model, proposal, plan, jax.random.fold_in(key, number)))(
+            numbers
+        )
 
     @jax.checkpoint
     def one_round(index: Int[Array, ""]) -> tuple[list[Sums], Array]:
@@ -86,9 +88,13 @@ def over_lanes(f: Callable[[Any, Int[Array, ""]], Any], shared: Any, lanes: int 
     return over_devices(some, shared, jnp.arange(lanes, dtype=jnp.int32), all_devices())
 
 
-def simulate(model: Model, proposal: Model, plan: Plan, seed: Int[Array, ""]) -> tuple[list[Sums], Float[Array, ""]]:
+def simulate(
+    model: Model, proposal: Model, plan: Plan, seed: Int[Array, ""]
+) -> tuple[list[Sums], Float[Array, ""]]:
     """As `lane_sums`, for each lane along a new first axis."""
-    return over_lanes(lambda args, lane: lane_sums(args[0], args[1], plan, args[2], lane), (model, proposal, seed))
+    return over_lanes(
+        lambda args, lane: lane_sums(args[0], args[1], plan, args[2], lane), (model, proposal, seed)
+    )
 
 
 def _uncertainty(job: Job, sums: Sums, paths: int) -> tuple[Any, Any]:
@@ -106,15 +112,23 @@ def _uncertainty(job: Job, sums: Sums, paths: int) -> tuple[Any, Any]:
         spread = jnp.sum(row @ second * row, axis=-1) if second.ndim == 2 else row**2 @ second
         return jnp.sqrt(jnp.maximum(spread + row**2 @ extra, 0.0) / paths)
 
-    return jax.tree.map(error, jacobian), jax.tree.map(lambda row: jnp.abs(row) @ jnp.where(rare, 1.0, 0.0) > 0, jacobian)
+    return jax.tree.map(error, jacobian), jax.tree.map(
+        lambda row: jnp.abs(row) @ jnp.where(rare, 1.0, 0.0) > 0, jacobian
+    )
 
 
-def _step_bias(model: Model, coarser: Model, plan: Plan, seed: Int[Array, ""], lanes: list[Sums]) -> list[Any]:
+def _step_bias(
+    model: Model, coarser: Model, plan: Plan, seed: Int[Array, ""], lanes: list[Sums]
+) -> list[Any]:
     """What the figures gain at twice the step, on a quarter of the same paths."""
     count = LANES // 4
-    coarse, _ = over_lanes(lambda args, lane: lane_sums(args[0], args[0], plan, args[1], lane), (coarser, seed), count)
+    coarse, _ = over_lanes(
+        lambda args, lane: lane_sums(args[0], args[0], plan, args[1], lane), (coarser, seed), count
+    )
     return [
-        jax.tree.map(jnp.subtract, job.product.figures(a.mean.mean(0)), job.product.figures(b.mean[:count].mean(0)))
+        jax.tree.map(
+            jnp.subtract, job.product.figures(a.mean.mean(0)), job.product.figures(b.mean[:count].mean(0))
+        )
         for job, a, b in zip(plan.of("simulation"), coarse, lanes, strict=True)
     ]
 
@@ -129,8 +143,14 @@ def price_by_simulation(model: Model, plan: Plan, seed: Int[Array, ""]) -> list[
     results = []
     for job, each, bias in zip(jobs, lanes, biases, strict=True):
         sums = jax.tree.map(lambda x: x.mean(0), each)
-        pools = [model.names.loss[np.array(q.names)] for q, route in job.queries if route.equal and isinstance(q, Layer)]
+        pools = [
+            model.names.loss[np.array(q.names)]
+            for q, route in job.queries
+            if route.equal and isinstance(q, Layer)
+        ]
         code = first_fault((rows_differ(pools), Code.UNEQUAL), (overflow.max() > 0, Code.TRUNCATED))
         figures, code = sealed(job.product.figures(non_negative(sums.mean)), code)
-        results.append(Result(figures, code, *_uncertainty(job, sums, paths), bias, paths, model.simulation_note()))
+        results.append(
+            Result(figures, code, *_uncertainty(job, sums, paths), bias, paths, model.simulation_note())
+        )
     return results

@@ -19,7 +19,9 @@ _UNIT_WORDS = {
 }  # fmt: skip
 _GAPS = {"", "-", "--", "–", "—", "na", "n/a", "n.a.", "#n/a", "#n/a n/a", "#na", "nan", "null", "none", "."}
 _NUMBER = re.compile(r"([-+]?)([\d.,]*\d[.,]?)(e[-+]?\d+)?(%|bps?)?")
-_DROPPED = str.maketrans({"\u2212": "-", " ": None, "\u00a0": None, "\u202f": None, "\u2009": None, "'": None, "’": None})
+_DROPPED = str.maketrans(
+    {"\u2212": "-", " ": None, "\u00a0": None, "\u202f": None, "\u2009": None, "'": None, "’": None}
+)
 _NUMERIC_DATE = re.compile(r"(\d{1,2})([-/.]) ?(\d{1,2})\2 ?(\d{4}|\d{2})(?!\d)")
 
 
@@ -81,7 +83,9 @@ def number(cell: Any, file_mark: Callable[[], str | None], delimiter: str) -> Nu
     if len(set(readings.values())) > 1:
         mark = file_mark() or ("." if "." in text and delimiter != ";" else None)
         if mark is None:
-            raise InputError(f"{text!r} may have a decimal mark or a thousands separator; give --decimal . or --decimal ,")
+            raise InputError(
+                f"{text!r} may have a decimal mark or a thousands separator; give --decimal . or --decimal ,"
+            )
         digits = readings[mark]
     value = float(match[1] + digits + (match[3] or ""))
     if not math.isfinite(value):
@@ -115,13 +119,20 @@ def date(cell: Any, order: str | None) -> dt.date:
     try:
         if match is None:
             text = re.sub(r"^(\d{8})\.0$", r"\1", text)
-            found = {parser.parse(text, default=dt.datetime(y, y - 1999, y - 1999), ignoretz=True).date() for y in (2000, 2001)}
+            found = {
+                parser.parse(text, default=dt.datetime(y, y - 1999, y - 1999), ignoretz=True).date()
+                for y in (2000, 2001)
+            }
             (only,) = found  # two defaults give two dates if the text left a part out
             return only
         if order is None and int(match[1]) != int(match[3]):
-            raise InputError(f"{text!r} may have the day or the month first; give --date-order dmy or --date-order mdy")
+            raise InputError(
+                f"{text!r} may have the day or the month first; give --date-order dmy or --date-order mdy"
+            )
         parts = dict(zip(order or "dmy", (int(match[i]) for i in (1, 3, 4)), strict=True))
-        return dt.date(parts["y"] + (0 if parts["y"] > 99 else 2000 if parts["y"] < 70 else 1900), parts["m"], parts["d"])
+        return dt.date(
+            parts["y"] + (0 if parts["y"] > 99 else 2000 if parts["y"] < 70 else 1900), parts["m"], parts["d"]
+        )
     except (ValueError, OverflowError) as error:
         if isinstance(error, InputError):
             raise

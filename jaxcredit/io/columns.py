@@ -16,7 +16,10 @@ def _numbers(sheet: Sheet, cells: Sequence[Cell]) -> list[Number | None]:
     """Each cell's number, with its own unit or else its header's."""
     units = {column: sheet.unit(column) for column in {column for _, column in cells}}
     found = (sheet.number(row, column) for row, column in cells)
-    return [x if x is None or x.unit else Number(x.value, units[c]) for x, (_, c) in zip(found, cells, strict=True)]
+    return [
+        x if x is None or x.unit else Number(x.value, units[c])
+        for x, (_, c) in zip(found, cells, strict=True)
+    ]
 
 
 def spreads(sheet: Sheet, cells: Sequence[Cell], what: str = "spreads") -> np.ndarray:
@@ -33,7 +36,9 @@ def spreads(sheet: Sheet, cells: Sequence[Cell], what: str = "spreads") -> np.nd
     return np.array([np.nan if x is None else x.decimal(unit or "bp") for x in numbers])
 
 
-def fractions(sheet: Sheet, cells: Sequence[Cell], what: str, low: float = 0.0, high: float = 1.0) -> np.ndarray:
+def fractions(
+    sheet: Sheet, cells: Sequence[Cell], what: str, low: float = 0.0, high: float = 1.0
+) -> np.ndarray:
     """Decimals within bounds, with NaN for gaps. Plain numbers are percentages if most are above 1."""
     numbers = _numbers(sheet, cells)
     plain = [abs(x.value) for x in numbers if x is not None and x.unit is None and x.value]
@@ -42,7 +47,9 @@ def fractions(sheet: Sheet, cells: Sequence[Cell], what: str, low: float = 0.0, 
     for bad in np.flatnonzero((values < low) | (values > high))[:1]:
         with sheet.at(*cells[bad]):
             found = cells[bad][0](cells[bad][1])
-            raise InputError(f"the {what} {getattr(found, 'value', found)} is impossible; give a fraction such as 0.4, or 40%")
+            raise InputError(
+                f"the {what} {getattr(found, 'value', found)} is impossible; give a fraction such as 0.4, or 40%"
+            )
     if unit == "percent":
         sheet.notes.append(f"gives the {what} as numbers above 1, so they were read as percentages")
     return values
@@ -59,7 +66,9 @@ def marked(sheet: Sheet, cells: Sequence[Cell], what: str, sure_below: float = 0
     unit = "percent" if 1 < largest <= 100 else "decimal"
     if plain and unit == "decimal" and largest >= sure_below and sheet.reading.unit != "decimal":
         with sheet.at(*cells[next(iter(plain))]):
-            raise InputError(f"the {what} has no unit; end its header with _pct or _decimal, or give --unit decimal")
+            raise InputError(
+                f"the {what} has no unit; end its header with _pct or _decimal, or give --unit decimal"
+            )
     if unit == "percent":
         sheet.notes.append(f"gives the {what} no unit, so it was read in percent")
     return np.array([np.nan if x is None else x.decimal(unit) for x in numbers])
@@ -71,4 +80,6 @@ def column_cells(sheet: Sheet, column: int | None) -> list[Cell]:
 
 def plain_numbers(sheet: Sheet, column: int | None) -> np.ndarray:
     """Numbers as written, or as decimals where a unit is given. NaN for gaps."""
-    return np.array([np.nan if x is None else x.decimal("decimal") for x in _numbers(sheet, column_cells(sheet, column))])
+    return np.array(
+        [np.nan if x is None else x.decimal("decimal") for x in _numbers(sheet, column_cells(sheet, column))]
+    )

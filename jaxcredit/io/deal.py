@@ -82,7 +82,17 @@ def _discount(table: Table, date: dt.date | None, files: list[Path]) -> Discount
     if len(given) != 1:
         raise InputError(f"has {' and '.join(given) or 'no rate'}; give exactly one of {', '.join(forms)}")
     form = given[0]
-    check_keys(table, [form, *{"times": ["factors", "zero_rates"], "dates": ["factors", "zero_rates"], "quotes": ["spot_days"]}.get(form, [])])
+    check_keys(
+        table,
+        [
+            form,
+            *{
+                "times": ["factors", "zero_rates"],
+                "dates": ["factors", "zero_rates"],
+                "quotes": ["spot_days"],
+            }.get(form, []),
+        ],
+    )
     if form == "rate":
         return FlatRate(table["rate"])
     if form == "cir":
@@ -106,13 +116,21 @@ def _discount(table: Table, date: dt.date | None, files: list[Path]) -> Discount
     else:
         for quote in table["quotes"]:
             with place("quotes"):
-                check_keys(quote, [each.name for each in dataclasses.fields(RateQuote)], ["kind", "tenor", "rate"])
+                check_keys(
+                    quote, [each.name for each in dataclasses.fields(RateQuote)], ["kind", "tenor", "rate"]
+                )
         if table.get("spot_days", 2) not in range(6):
             raise InputError(f"spot_days is {table['spot_days']!r}; give 0 to 5")
-        return discount_from_quotes(date, [RateQuote(**quote) for quote in table["quotes"]], int(table.get("spot_days", 2)))
+        return discount_from_quotes(
+            date, [RateQuote(**quote) for quote in table["quotes"]], int(table.get("spot_days", 2))
+        )
     if ("factors" in table) == ("zero_rates" in table):
         raise InputError(f"{form} go with exactly one of factors and zero_rates; give one")
-    return DiscountCurve(times, table["factors"]) if "factors" in table else DiscountCurve.from_zero_rates(times, table["zero_rates"])
+    return (
+        DiscountCurve(times, table["factors"])
+        if "factors" in table
+        else DiscountCurve.from_zero_rates(times, table["zero_rates"])
+    )
 
 
 def _kind(table: Table, kinds: Mapping[str, Any]) -> Any:
@@ -125,7 +143,11 @@ def _kind(table: Table, kinds: Mapping[str, Any]) -> Any:
 
 def _defaults(kind: Any) -> dict[str, Any]:
     """The default of each field that has one."""
-    return {each.name: each.default for each in dataclasses.fields(kind) if each.default is not dataclasses.MISSING}
+    return {
+        each.name: each.default
+        for each in dataclasses.fields(kind)
+        if each.default is not dataclasses.MISSING
+    }
 
 
 def _model_values(table: Table, kind: type[Model], regimes: int) -> dict[str, Any]:
@@ -145,7 +167,13 @@ def _model_values(table: Table, kind: type[Model], regimes: int) -> dict[str, An
 
 
 def _model(
-    table: Table, name_tables: list[Table], discount: Discount, regimes: Regimes, files: list[Path], notes: list[str], layout: dict
+    table: Table,
+    name_tables: list[Table],
+    discount: Discount,
+    regimes: Regimes,
+    files: list[Path],
+    notes: list[str],
+    layout: dict,
 ) -> Model:
     with table.at("model"):
         kind = _kind(table, MODELS)
@@ -153,18 +181,32 @@ def _model(
         if not name_tables and kind.kind != "hazard":
             raise InputError("there are no names; add a [[name]] table for each")
     defaults, groups = _defaults(kind), list(values.get("shock_rates", ()))
-    rules = deal_names.COMMON | {k: (rule, defaults.get(k)) for k, rule in keys_of(kind).items() if rule.scope == "name"}
-    keys = [path for key, (rule, _) in rules.items() for path in ([f"{key}.{g}" for g in groups] if rule.grouped else [key])]
+    rules = deal_names.COMMON | {
+        k: (rule, defaults.get(k)) for k, rule in keys_of(kind).items() if rule.scope == "name"
+    }
+    keys = [
+        path
+        for key, (rule, _) in rules.items()
+        for path in ([f"{key}.{g}" for g in groups] if rule.grouped else [key])
+    ]
     names = deal_names.expand(name_tables, keys, files, notes)
-    if values.get("start") == "stationary" and any([name.pop("intensity", None) is not None for name in names]):
-        warnings.warn("start = 'stationary' draws today's intensities, so those given are not used", ModelWarning, stacklevel=3)
+    if values.get("start") == "stationary" and any(
+        [name.pop("intensity", None) is not None for name in names]
+    ):
+        warnings.warn(
+            "start = 'stationary' draws today's intensities, so those given are not used",
+            ModelWarning,
+            stacklevel=3,
+        )
     for key, (rule, default) in rules.items():
         given = any(key in name for name in names)
         if rule.grouped:
             for name in names:
                 with name.at(f"name {name['id']}: {key}"):
                     check_keys(name.get(key, {}), groups)
-            values[key] = {g: deal_names.stack(names, f"{key}.{g}", rule, 0.0, regimes.count, layout) for g in groups}
+            values[key] = {
+                g: deal_names.stack(names, f"{key}.{g}", rule, 0.0, regimes.count, layout) for g in groups
+            }
         elif given or (key not in defaults and key not in deal_names.COMMON):
             fallback = {"contagion": 0.0, "hazard": None if kind.needs_hazard else 0.0}.get(key, default)
             values[key] = deal_names.stack(names, key, rule, fallback, regimes.count, layout)
@@ -172,7 +214,9 @@ def _model(
         del values["contagion"]  # zeros would cost the exact method
     with place(", ".join(dict.fromkeys(str(x.source or "the deal") for x in (table, *names)))):
         common = {key: values.pop(key) for key in deal_names.COMMON if key in values}
-        return kind(Names([name["id"] for name in names], **common), discount=discount, regimes=regimes, **values)
+        return kind(
+            Names([name["id"] for name in names], **common), discount=discount, regimes=regimes, **values
+        )
 
 
 def _product(table: Table, date: dt.date | None) -> Product:

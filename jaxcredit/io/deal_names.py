@@ -27,7 +27,9 @@ def expand(tables: Sequence[Table], keys: Sequence[str], files: list[Path], note
     allowed = ["id", "count", "file", *dict.fromkeys(key.partition(".")[0] for key in keys)]
     for number, table in enumerate(tables, 1):
         with table.at(f"name {table.get('id', number)}"):
-            check_keys(table, [*allowed, *(_READING if "file" in table else ())], () if "file" in table else ["id"])
+            check_keys(
+                table, [*allowed, *(_READING if "file" in table else ())], () if "file" in table else ["id"]
+            )
             for row in _pool(table, keys, files, notes) if "file" in table else _copies(table):
                 if row["id"] not in names:
                     names[row["id"]] = row
@@ -62,7 +64,9 @@ def _pool(table: Table, keys: Sequence[str], files: list[Path], notes: list[str]
     notes += said
     defaults = {key: value for key, value in table.items() if key not in ("file", *_READING)}
     groups = {key: value for key, value in defaults.items() if isinstance(value, dict) and key != "hazard"}
-    return [Table(defaults | row | {k: v | row.get(k, {}) for k, v in groups.items()}, files[-1]) for row in rows]
+    return [
+        Table(defaults | row | {k: v | row.get(k, {}) for k, v in groups.items()}, files[-1]) for row in rows
+    ]
 
 
 def one_value(key: str, value: Any, rule: Key, regimes: int) -> np.ndarray:
@@ -73,7 +77,9 @@ def one_value(key: str, value: Any, rule: Key, regimes: int) -> np.ndarray:
             raise InputError(f"{key} is {value!r}, but it cannot differ by regime; give one number")
         return array[0]
     if array.shape not in ((), (regimes,)):
-        raise InputError(f"{key} has {array.size} values for {regimes} regime(s); give one, or one for each regime")
+        raise InputError(
+            f"{key} has {array.size} values for {regimes} regime(s); give one, or one for each regime"
+        )
     return array
 
 
@@ -118,7 +124,9 @@ def _on_common_times(paths: Sequence[str], values: Sequence[Any], layout: dict[s
             layout[path] = tuple(np.searchsorted(value[0][:-1], times).tolist())
             rows.append(value[1][list(layout[path])])
         elif value.ndim:
-            raise InputError(f"{path} follows the regime, but another name's follows time; use one form for the group")
+            raise InputError(
+                f"{path} follows the regime, but another name's follows time; use one form for the group"
+            )
         else:
             layout[path] = None
             rows.append(np.full(len(times), value))

@@ -30,35 +30,54 @@ def _plain(value: Any, row: int | None = None) -> Any:
 def _names(model: Model) -> list[dict[str, Any]]:
     fields = {key: getattr(model.names, key) for key in ("recovery", "notional", "hazard")}
     fields |= {key: getattr(model, key) for key, rule in keys_of(model).items() if rule.scope == "name"}
-    rows = [{k: _plain(x, row) for k, x in fields.items() if x is not None} for row in range(len(model.names))]
+    rows = [
+        {k: _plain(x, row) for k, x in fields.items() if x is not None} for row in range(len(model.names))
+    ]
     ids, stem = model.names.ids, "".join(model.names.ids[:1])[:-1]
-    if len(ids) > 1 and stem and all(row == rows[0] and ids[i] == f"{stem}{i + 1}" for i, row in enumerate(rows)):
+    if (
+        len(ids) > 1
+        and stem
+        and all(row == rows[0] and ids[i] == f"{stem}{i + 1}" for i, row in enumerate(rows))
+    ):
         return [{"id": stem, "count": len(ids)} | rows[0]]
     return [{"id": name} | row for name, row in zip(ids, rows, strict=True)]
 
 
 def _product(key: str, product: Product) -> dict[str, Any]:
     terms = {each.name: getattr(product, each.name) for each in dataclasses.fields(product)}
-    terms = {name: list(x) if isinstance(x, tuple) else x for name, x in terms.items() if x is not None and x != ()}
-    return {"id": key, "kind": product.kind} | {k: x for k, x in terms.items() if k not in ("id", "valuation_date")}
+    terms = {
+        name: list(x) if isinstance(x, tuple) else x for name, x in terms.items() if x is not None and x != ()
+    }
+    return {"id": key, "kind": product.kind} | {
+        k: x for k, x in terms.items() if k not in ("id", "valuation_date")
+    }
 
 
-def deal_tables(model: Model, products: Products = (), valuation_date: dt.date | None = None) -> dict[str, Any]:
+def deal_tables(
+    model: Model, products: Products = (), valuation_date: dt.date | None = None
+) -> dict[str, Any]:
     """The structure of a deal file that loads as this model and these products."""
     by_id = named(products) if products else {}
     date = valuation_date or next((p.valuation_date for p in by_id.values() if p.valuation_date), None)
     tables: dict[str, Any] = {"format": FORMAT} | ({"valuation_date": date} if date else {})
     if model.regimes.count > 1:
         rates = np.asarray(model.regimes.generator) * (1 - np.eye(model.regimes.count))
-        tables["regimes"] = {"generator": _plain(rates - np.diag(rates.sum(1))), "initial": _plain(model.regimes.initial)}
-    discount = {each.name: _plain(getattr(model.discount, each.name)) for each in dataclasses.fields(model.discount)}
+        tables["regimes"] = {
+            "generator": _plain(rates - np.diag(rates.sum(1))),
+            "initial": _plain(model.regimes.initial),
+        }
+    discount = {
+        each.name: _plain(getattr(model.discount, each.name)) for each in dataclasses.fields(model.discount)
+    }
     tables["discount"] = {"cir": discount} if isinstance(model.discount, CirRate) else discount
     tables["model"] = {"kind": model.kind}
     for key, rule in keys_of(model).items():
         value = getattr(model, key)
         if rule.scope != "name" and (value is not None or model.absent_value(key) or key == "elasticity"):
             tables["model"][key] = _plain(model.absent_value(key) if value is None else value)
-    tables["model"] |= {key: getattr(model, key) for key, x in options_of(model).items() if getattr(model, key) != x}
+    tables["model"] |= {
+        key: getattr(model, key) for key, x in options_of(model).items() if getattr(model, key) != x
+    }
     tables["name"] = _names(model)
     return tables | ({"product": [_product(key, product) for key, product in by_id.items()]} if by_id else {})
 
@@ -75,7 +94,9 @@ def _line(key: str, value: Any) -> str:
     return tomli_w.dumps({key: 0})[:-2] + _inline(value)
 
 
-def save_deal(path: str | PathLike, model: Model, products: Products = (), valuation_date: dt.date | None = None) -> None:
+def save_deal(
+    path: str | PathLike, model: Model, products: Products = (), valuation_date: dt.date | None = None
+) -> None:
     """Write a deal file, whole or not at all."""
     lines = []
     for key, value in deal_tables(model, products, valuation_date).items():
@@ -83,7 +104,11 @@ def save_deal(path: str | PathLike, model: Model, products: Products = (), valua
             lines.append(_line(key, value))
             continue
         for table in value if isinstance(value, list) else [value]:
-            lines += ["", f"[[{key}]]" if isinstance(value, list) else f"[{key}]", *map(_line, table, table.values())]
+            lines += [
+                "",
+                f"[[{key}]]" if isinstance(value, list) else f"[{key}]",
+                *map(_line, table, table.values()),
+            ]
     check_output(Path(path))
     with atomic(Path(path)) as temporary:
         temporary.write_text("\n".join(lines) + "\n", encoding="utf-8")

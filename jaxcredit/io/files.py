@@ -38,10 +38,14 @@ def decode(data: bytes, encoding: str | None = None) -> tuple[str, str | None]:
     try:
         text = data.decode(encoding or "utf-8")
     except LookupError:
-        raise InputError(f"the encoding {encoding!r} is unknown; give --encoding a name such as cp1252") from None
+        raise InputError(
+            f"the encoding {encoding!r} is unknown; give --encoding a name such as cp1252"
+        ) from None
     except UnicodeError:
         if encoding is not None:
-            raise InputError(f"is not valid {encoding}; save it as UTF-8, or give the right --encoding") from None
+            raise InputError(
+                f"is not valid {encoding}; save it as UTF-8, or give the right --encoding"
+            ) from None
         text = data.decode("cp1252", errors="replace")
         note = "is not UTF-8, so it was read as Windows-1252; if names look wrong, give --encoding"
     if "\0" in text.rstrip("\0"):
@@ -51,14 +55,19 @@ def decode(data: bytes, encoding: str | None = None) -> tuple[str, str | None]:
 
 def check_output(path: Path, inputs: Iterable[Path] = (), suffixes: tuple[str, ...] = ()) -> None:
     """Refuse, before any work, an output that is an input or that cannot be written."""
-    if any(path.resolve() == Path(x).resolve() or (path.exists() and Path(x).exists() and path.samefile(x)) for x in inputs):
+    if any(
+        path.resolve() == Path(x).resolve() or (path.exists() and Path(x).exists() and path.samefile(x))
+        for x in inputs
+    ):
         raise InputError(f"{path}: is also an input or another output; choose another name")
     if suffixes and path.suffix.lower() not in suffixes:
         raise InputError(f"{path}: has an unknown format; end its name with {' or '.join(suffixes)}")
     if path.exists() and not path.is_file():
         raise InputError(f"{path}: is not a regular file; give a file name")
     if not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
-        raise InputError(f"{path}: its folder does not exist or cannot be written; create it, or choose another")
+        raise InputError(
+            f"{path}: its folder does not exist or cannot be written; create it, or choose another"
+        )
 
 
 @contextmanager
@@ -72,7 +81,9 @@ def atomic(path: Path) -> Iterator[Path]:
             os.fsync(file.fileno())
         os.replace(temporary, path)
     except OSError as error:
-        raise InputError(f"{path}: cannot be written ({error.strerror or error}); free space or choose another") from None
+        raise InputError(
+            f"{path}: cannot be written ({error.strerror or error}); free space or choose another"
+        ) from None
     finally:
         if temporary.exists():
             temporary.unlink()

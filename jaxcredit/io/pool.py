@@ -27,7 +27,9 @@ def read_pool(path: Path, keys: Collection[str], reading: Reading) -> tuple[list
         sheet = read_sheet(
             path,
             reading,
-            lambda row: any(words(cell) in NAME_HEADERS for cell in row) * (1 + sum(bool(key_of(x)) for x in row)),
+            lambda row: (
+                any(words(cell) in NAME_HEADERS for cell in row) * (1 + sum(bool(key_of(x)) for x in row))
+            ),
             "a name or id column",
         )
         names = sheet.column(*NAME_HEADERS)
@@ -39,7 +41,11 @@ def read_pool(path: Path, keys: Collection[str], reading: Reading) -> tuple[list
         found = {i: key for i, cell in enumerate(sheet.header.cells) if (key := key_of(cell))}
         if len(set(found.values())) < len(found):
             raise InputError(f"row {sheet.header.number}: two columns hold the same parameter; keep one")
-        stray = [str(cell) for i, cell in enumerate(sheet.header.cells) if i not in found and i != names and cell != ""]
+        stray = [
+            str(cell)
+            for i, cell in enumerate(sheet.header.cells)
+            if i not in found and i != names and cell != ""
+        ]
         for header in stray:
             if difflib.get_close_matches(words(header), spelled, cutoff=0.8):
                 with place(f"row {sheet.header.number}"):
@@ -66,4 +72,6 @@ def _put(table: dict[str, Any], key: str, regime: int | None, value: float) -> N
     elif isinstance(table.setdefault(key, []), list) and regime == len(table[key]):
         table[key].append(value)
     else:
-        raise InputError("a per-regime parameter needs a value for every regime, counting from [0]; fill them in")
+        raise InputError(
+            "a per-regime parameter needs a value for every regime, counting from [0]; fill them in"
+        )

@@ -22,8 +22,20 @@ NAME_HEADERS = (
     "id", "name", "ticker", "company", "company name", "entity", "reference entity", "entity name", "issuer",
     "issuer name", "obligor", "reference", "symbol", "short name", "long name", "credit", "firm", "curve", "counterparty",
 )  # fmt: skip
-DATE_HEADERS = ("date", "trade date", "quote date", "valuation date", "as of", "as of date", "asof", "asof date", "day")
-_FOOTER = re.compile(r"#|(sources?|notes?|total|totals|average|mean|generated|exported|disclaimer|copyright)\s*($|:)|©", re.I)
+DATE_HEADERS = (
+    "date",
+    "trade date",
+    "quote date",
+    "valuation date",
+    "as of",
+    "as of date",
+    "asof",
+    "asof date",
+    "day",
+)
+_FOOTER = re.compile(
+    r"#|(sources?|notes?|total|totals|average|mean|generated|exported|disclaimer|copyright)\s*($|:)|©", re.I
+)
 
 
 @dataclass(frozen=True)
@@ -72,7 +84,9 @@ class Sheet:
         """The column with the first of these headers. With `units`, a unit may follow or precede it."""
         headers = [cells.without_unit(words(cell)) if units else words(cell) for cell in self.header.cells]
         for name in names:
-            found = [i for i, header in enumerate(headers) if header.replace(" ", "") == name.replace(" ", "")]
+            found = [
+                i for i, header in enumerate(headers) if header.replace(" ", "") == name.replace(" ", "")
+            ]
             if len(found) > 1:
                 raise InputError(f"row {self.header.number}: two columns are called {name!r}; keep one")
             if found:
@@ -86,8 +100,12 @@ class Sheet:
     @functools.cached_property
     def _decimal(self) -> str | None:
         """The decimal mark, as the flag or the file's unambiguous numbers show it."""
-        marks = {cells.decimal_mark(cell) for row in self.rows for cell in row.cells if isinstance(cell, str)} - {None}
-        return self.reading.decimal or (marks.pop() if len(marks) == 1 else "." if self.delimiter == "," else None)
+        marks = {
+            cells.decimal_mark(cell) for row in self.rows for cell in row.cells if isinstance(cell, str)
+        } - {None}
+        return self.reading.decimal or (
+            marks.pop() if len(marks) == 1 else "." if self.delimiter == "," else None
+        )
 
     def number(self, row: Row, column: int | None) -> cells.Number | None:
         try:
@@ -117,7 +135,9 @@ def name_of(cell: Any) -> str:
 
 
 def _clean(cell: str) -> str:
-    cell = cell.strip() if cell.isascii() else unicodedata.normalize("NFC", cell).strip().strip("\u200b\ufeff")
+    cell = (
+        cell.strip() if cell.isascii() else unicodedata.normalize("NFC", cell).strip().strip("\u200b\ufeff")
+    )
     return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell
 
 
@@ -126,7 +146,9 @@ def _delimited(text: str) -> tuple[list[Row], str]:
 
     def regularity(delimiter: str) -> tuple[int, int]:
         try:
-            widths = [len(row) for row in csv.reader(io.StringIO(text[:65536]), delimiter=delimiter) if len(row) > 1]
+            widths = [
+                len(row) for row in csv.reader(io.StringIO(text[:65536]), delimiter=delimiter) if len(row) > 1
+            ]
         except csv.Error:
             return 0, 0
         width, count = (collections.Counter(widths).most_common(1) or [(0, 0)])[0]
@@ -142,7 +164,9 @@ def _delimited(text: str) -> tuple[list[Row], str]:
             if len(rows) > MAX_ROWS:
                 raise InputError(f"has more than the limit of {MAX_ROWS:,} rows; split it")
     except csv.Error as error:
-        raise InputError(f"row {rows[-1].number + 1 if rows else 1}: {error}; check its quotation marks") from None
+        raise InputError(
+            f"row {rows[-1].number + 1 if rows else 1}: {error}; check its quotation marks"
+        ) from None
     return rows[bool(hint) :], delimiter
 
 
@@ -159,8 +183,14 @@ def _workbook(data: bytes, wanted: str | None) -> dict[str, list[Row]]:
     try:
         if sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(data)).infolist()) > 8 * MAX_BYTES:
             raise InputError(f"unpacks to more than the limit of {8 * MAX_BYTES >> 20} MiB; split it")
-        books = [openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=only) for only in (True, False)]
-        titles = [sheet.title for sheet in books[0].worksheets if sheet.sheet_state == "visible" or sheet.title == wanted]
+        books = [
+            openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=only) for only in (True, False)
+        ]
+        titles = [
+            sheet.title
+            for sheet in books[0].worksheets
+            if sheet.sheet_state == "visible" or sheet.title == wanted
+        ]
         if wanted is not None and wanted not in titles:
             raise unknown("sheet", wanted, titles)
         found = {}
@@ -176,7 +206,9 @@ def _workbook(data: bytes, wanted: str | None) -> dict[str, list[Row]]:
         raise InputError(f"is not a readable xlsx workbook ({error}); save it again as xlsx or CSV") from None
 
 
-def read_sheet(path: Path, reading: Reading, is_header: Callable[[Collection[Any]], int], wanted: str) -> Sheet:
+def read_sheet(
+    path: Path, reading: Reading, is_header: Callable[[Collection[Any]], int], wanted: str
+) -> Sheet:
     """The table below the header: the first of the top rows that `is_header` scores highest.
 
     Title rows, blank rows, repeated headers and footers are left out. `wanted` describes a header.
@@ -199,16 +231,22 @@ def read_sheet(path: Path, reading: Reading, is_header: Callable[[Collection[Any
     if not tables:
         raise InputError(f"has no header row; it needs one with {wanted}")
     if len(tables) > 1:
-        notes.append(f"has tables on the sheets {', '.join(tables)}; the first was read, and --sheet picks another")
+        notes.append(
+            f"has tables on the sheets {', '.join(tables)}; the first was read, and --sheet picks another"
+        )
     header, *rows = next(iter(tables.values()))
     body = [row for row in rows if row.cells != header.cells and not _is_footer(row)]
     if len(body) < len(rows):
-        notes.append(f"has {len(rows) - len(body)} row(s) of totals, remarks or repeated headers, which were left out")
+        notes.append(
+            f"has {len(rows) - len(body)} row(s) of totals, remarks or repeated headers, which were left out"
+        )
     for row in body if delimiter else ():
         extra = [cell for cell in row.cells[len(header.cells) :] if cell != ""]
         if extra and cells.looks_numeric(extra[0]):
             cause = f"has {len(row.cells)} cells under a header of {len(header.cells)}"
-            raise InputError(f"row {row.number}: {cause}; put quotation marks round any cell that holds {delimiter!r}")
+            raise InputError(
+                f"row {row.number}: {cause}; put quotation marks round any cell that holds {delimiter!r}"
+            )
     if not body:
         raise InputError(f"has no rows below its header in row {header.number}; add some")
     return Sheet(header, body, reading, delimiter, notes)

@@ -66,7 +66,9 @@ def read_tables(sources: Iterable[Any]) -> dict[str, Any]:
             data = source if path is None else _parse(path)
             check_keys(data, _TOP)
             if data.get("format", FORMAT) != FORMAT:
-                raise InputError(f"format is {data['format']!r}, but this release reads {FORMAT}; upgrade jaxcredit")
+                raise InputError(
+                    f"format is {data['format']!r}, but this release reads {FORMAT}; upgrade jaxcredit"
+                )
             if "valuation_date" in data:
                 date = {"valuation_date": as_date("valuation_date", data["valuation_date"])}
                 merge(merged.setdefault("top", Table({}, path)), date, "")
@@ -78,6 +80,8 @@ def read_tables(sources: Iterable[Any]) -> dict[str, Any]:
             for key in ("name", "product"):
                 tables = data.get(key, [])
                 if not isinstance(tables, list) or not all(isinstance(table, Mapping) for table in tables):
-                    raise InputError(f"{key} is not a list of tables; write [[{key}]], with double brackets, above each")
+                    raise InputError(
+                        f"{key} is not a list of tables; write [[{key}]], with double brackets, above each"
+                    )
                 merged[key] += [Table(table, path) for table in tables]
     return merged

@@ -78,7 +78,12 @@ class CirRate(Discount):
     volatility: Float[Array, ""]
 
     def __init__(self, rate: Any, mean_reversion: Any, long_run: Any, volatility: Any) -> None:
-        given = {"rate": rate, "mean_reversion": mean_reversion, "long_run": long_run, "volatility": volatility}
+        given = {
+            "rate": rate,
+            "mean_reversion": mean_reversion,
+            "long_run": long_run,
+            "volatility": volatility,
+        }
         for key, value in given.items():
             value = numbers(key, value, low=0.0)
             if value.ndim:

@@ -66,4 +66,6 @@ class Piecewise(eqx.Module):
 
     def integral_each(self, times: Float[np.ndarray, "set name"]) -> Float[Array, "set name"]:
         """The integrals up to a time of each name's own."""
-        return jnp.sum(self.rates.T[:, None] * overlaps(self.knots, times.ravel()).reshape(-1, *times.shape), axis=0)
+        return jnp.sum(
+            self.rates.T[:, None] * overlaps(self.knots, times.ravel()).reshape(-1, *times.shape), axis=0
+        )

@@ -58,7 +58,9 @@ def _cash_flows(quote: RateQuote, spot: dt.date) -> tuple[list[dt.date], np.ndar
     return [spot, *ends], amounts
 
 
-def discount_from_quotes(valuation_date: dt.date, quotes: Sequence[RateQuote], spot_days: int = 2) -> DiscountCurve:
+def discount_from_quotes(
+    valuation_date: dt.date, quotes: Sequence[RateQuote], spot_days: int = 2
+) -> DiscountCurve:
     """The curve with flat forward rates between maturities that reprices every quote. Rates may be negative."""
     from scipy.optimize import brentq
 
@@ -67,7 +69,9 @@ def discount_from_quotes(valuation_date: dt.date, quotes: Sequence[RateQuote], s
     for quote in quotes:
         with place(f"{quote.kind} {quote.tenor}"):
             days, amounts = _cash_flows(quote, spot)
-        instruments.append((np.array([dates.years_between(valuation_date, day) for day in days]), amounts, quote))
+        instruments.append(
+            (np.array([dates.years_between(valuation_date, day) for day in days]), amounts, quote)
+        )
     times, logs = [0.0], [0.0]
 
     def value(log: float, when: np.ndarray, amounts: np.ndarray) -> float:
@@ -77,7 +81,9 @@ def discount_from_quotes(valuation_date: dt.date, quotes: Sequence[RateQuote], s
         if when[-1] == times[-1]:
             raise InputError(f"two quotes mature at {quote.tenor}; keep one")
         if value(-25, when, amounts) * value(5, when, amounts) > 0:
-            raise InputError(f"no positive discount factor reprices the {quote.tenor} {quote.kind}; check its rate")
+            raise InputError(
+                f"no positive discount factor reprices the {quote.tenor} {quote.kind}; check its rate"
+            )
         logs.append(brentq(value, -25, 5, args=(when, amounts), xtol=1e-16, rtol=1e-15))
         times.append(float(when[-1]))
     return DiscountCurve(times, np.exp(logs))

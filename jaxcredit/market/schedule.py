@@ -58,7 +58,9 @@ def standard_schedule(trade_date: dt.date, maturity: dt.date, months: int = 3) -
     payment and a default accrues an extra half day.
     """
     if maturity <= trade_date:
-        raise InputError(f"maturity {maturity} is not after the valuation date {trade_date}; give a later one")
+        raise InputError(
+            f"maturity {maturity} is not after the valuation date {trade_date}; give a later one"
+        )
     step_in, bounds = trade_date + DAY, [maturity]
     anchor = dates.previous_roll(maturity) if months % 3 == 0 else maturity.replace(day=20)
     for back in itertools.count():

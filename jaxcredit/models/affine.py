@@ -102,16 +102,22 @@ class AffineModel(Model):
 
     def _first_default(self, grid: Grid, sets: Sets) -> Exposure:
         along = None if sets.loads is None else self.paying(sets)
-        values, rates = self.transform(grid, self.killing(jnp.asarray(sets.members)), self.terminal(), along=along)
+        values, rates = self.transform(
+            grid, self.killing(jnp.asarray(sets.members)), self.terminal(), along=along
+        )
         rated = values[:, 1] if values.shape[1] > 1 else None
         return Exposure(values[:, 0], rated, None if rates is None else rates[:, 0])
 
-    def _staggered(self, times: Float[np.ndarray, "set name"], paid: Float[np.ndarray, "set"], level: int) -> Array:
+    def _staggered(
+        self, times: Float[np.ndarray, "set name"], paid: Float[np.ndarray, "set"], level: int
+    ) -> Array:
         ends = np.unique(np.append(times, paid))
         ends = ends[ends > 0][::-1]
         killing = jax.vmap(self.killing)(jnp.asarray(times[None] >= ends[:, None, None], float))
         lengths = -np.diff(ends, append=0.0)
-        return self._backwards(lengths, killing, paid[None] >= ends[:, None], jnp.zeros_like(killing[0]), level)
+        return self._backwards(
+            lengths, killing, paid[None] >= ends[:, None], jnp.zeros_like(killing[0]), level
+        )
 
     def _backwards(
         self,
@@ -134,7 +140,12 @@ class AffineModel(Model):
             return (loading[..., -1], scale + shift[:, -1], values[..., -1]), None
 
         start = (d, jnp.zeros(len(d)), jnp.ones((len(d), self.regimes.count, 1)))
-        stretches = (killing, discounting, np.array([g.times for g in grids]), np.array([g.speed for g in grids]))
+        stretches = (
+            killing,
+            discounting,
+            np.array([g.times for g in grids]),
+            np.array([g.speed for g in grids]),
+        )
         (d, scale, values), _ = jax.lax.scan(cross, start, stretches)
         weights = jnp.exp(scale[:, None] + self.log_start(d[..., None])[..., 0])
         return (weights * values[..., 0]) @ self.regimes.probabilities

@@ -55,7 +55,9 @@ class Model(eqx.Module):
         self.discount, self.regimes = as_discount(self.discount), self.regimes or Regimes()
         rates, count = self.discount.regime_rates, self.regimes.count
         if rates is not None and len(rates) != count:
-            raise InputError(f"discount.rate has {len(rates)} values for {count} regime(s); give one, or one each")
+            raise InputError(
+                f"discount.rate has {len(rates)} values for {count} regime(s); give one, or one each"
+            )
         self.shared = self._given_once()
         for name, key in keys_of(self).items():
             setattr(self, name, key.checked(name, getattr(self, name), self.names.ids, count))
@@ -81,8 +83,12 @@ class Model(eqx.Module):
             raise unknown("parameter", key, allowed)
         if own:
             old = self.names
-            names = Names(old.ids, **{"recovery": old.recovery, "notional": old.notional, "hazard": old.hazard} | own)
-            changes["names"] = altered(names, shared=old.shared - own.keys() | {k for k in own if is_shared(own[k])})
+            names = Names(
+                old.ids, **{"recovery": old.recovery, "notional": old.notional, "hazard": old.hazard} | own
+            )
+            changes["names"] = altered(
+                names, shared=old.shared - own.keys() | {k for k in own if is_shared(own[k])}
+            )
         model = dataclasses.replace(self, **changes)
         return altered(model, shared=model.shared | (self.shared - changes.keys()))
 
@@ -104,7 +110,10 @@ class Model(eqx.Module):
 
     def name_parameters(self) -> list[Any]:
         """The parameters that decide when each name defaults."""
-        return [self.names.hazard, *(getattr(self, name) for name, key in keys_of(self).items() if key.scope == "name")]
+        return [
+            self.names.hazard,
+            *(getattr(self, name) for name, key in keys_of(self).items() if key.scope == "name"),
+        ]
 
     def absent_value(self, key: str) -> float | None:
         """The value that a parameter holding None stands for, if any does."""
@@ -141,7 +150,9 @@ class Model(eqx.Module):
         """`first_default` without the `added_hazard`."""
 
     @abc.abstractmethod
-    def _staggered(self, times: Float[np.ndarray, "set name"], paid: Float[np.ndarray, "set"], level: int) -> Array:
+    def _staggered(
+        self, times: Float[np.ndarray, "set name"], paid: Float[np.ndarray, "set"], level: int
+    ) -> Array:
         """`staggered` without the `added_hazard`."""
 
     def first_default(self, grid: Grid, sets: Sets) -> Exposure:
@@ -150,7 +161,9 @@ class Model(eqx.Module):
         if curve is None:
             return found
         if sets.loads is not None:
-            found = found._replace(payout=found.payout + found.outstanding * (sets.loads @ curve.at(grid.inside)))
+            found = found._replace(
+                payout=found.payout + found.outstanding * (sets.loads @ curve.at(grid.inside))
+            )
         own = jnp.exp(-(sets.members @ curve.integral(grid.times)))
         return jax.tree.map(lambda values: values * own, found)
 
@@ -165,7 +178,9 @@ class Model(eqx.Module):
         """Each name's survival, and its rate of default."""
         count = len(self.names)
         if self.contagious:
-            return self.default_rate(grid, self.first_default(grid, Sets(np.eye(count), np.zeros((count, count)))))
+            return self.default_rate(
+                grid, self.first_default(grid, Sets(np.eye(count), np.zeros((count, count))))
+            )
         if count == 1:
             return self._marginal(grid)
         rows = jax.vmap(lambda row: self.select(row)._marginal(grid))(jnp.arange(count)[:, None])

@@ -41,7 +41,9 @@ class Cev(RevertingModel):
     def __post_init__(self) -> None:
         stated = self.stated()
         elasticity, correlation = stated["elasticity"], stated["correlation"]
-        self.form = _EXACT_FORMS.get(elasticity, "general") if isinstance(elasticity, int | float) else "general"
+        self.form = (
+            _EXACT_FORMS.get(elasticity, "general") if isinstance(elasticity, int | float) else "general"
+        )
         independent = isinstance(correlation, int | float) and correlation == 0
         if self.form == "square_root" and not (independent and np.ndim(self.volatility) < 2):
             self.form = "general"
@@ -52,7 +54,10 @@ class Cev(RevertingModel):
     def stated(self) -> dict:
         """`elasticity` and `correlation`, also where the exact form leaves them out."""
         elasticity = 0.5 * (self.form == "square_root") if self.elasticity is None else self.elasticity
-        return {"elasticity": elasticity, "correlation": 0.0 if self.correlation is None else self.correlation}
+        return {
+            "elasticity": elasticity,
+            "correlation": 0.0 if self.correlation is None else self.correlation,
+        }
 
     def absent_value(self, key: str) -> float:
         return self.stated()[key]
@@ -127,7 +132,14 @@ class Cev(RevertingModel):
 
         xi = decay_integral(a, h)
         shares = jnp.stack([jnp.broadcast_to(h, xi.shape), xi / (1 + jnp.exp(-a * h))], axis=1)
-        inputs = (jnp.exp(-a * h), xi, volatility * jnp.sqrt(decay_integral(2 * a, h)), shares, added, normals)
+        inputs = (
+            jnp.exp(-a * h),
+            xi,
+            volatility * jnp.sqrt(decay_integral(2 * a, h)),
+            shares,
+            added,
+            normals,
+        )
         _, (levels, integrals) = jax.lax.scan(advance, (start, jnp.zeros_like(start)), inputs)
         ends = np.cumsum(2 * pairs) // self.stride - 1
         return Path(jnp.exp(-integrals[ends].T), levels[ends].T, (), events.log_weight, events.overflow)

@@ -71,11 +71,15 @@ class CommonShock(Model):
         hits = (self.hit_probability[group] for group in sorted(self.shock_rates))
         return [p.at(times)[:, None] if isinstance(p, Piecewise) else columns(p)[..., None] for p in hits]
 
-    def _exponent(self, grid: Grid, members: Float[np.ndarray, "set name #time"]) -> Float[Array, "set regime time"]:
+    def _exponent(
+        self, grid: Grid, members: Float[np.ndarray, "set name #time"]
+    ) -> Float[Array, "set regime time"]:
         def summed(values: Array) -> Array:
             if members.shape[2] == 1:
                 return jnp.tensordot(members[..., 0], values, 1)
-            return jnp.einsum("snt,nrt->srt", members, jnp.broadcast_to(values, (*values.shape[:2], grid.size)))
+            return jnp.einsum(
+                "snt,nrt->srt", members, jnp.broadcast_to(values, (*values.shape[:2], grid.size))
+            )
 
         psi = -summed(columns(self.intensity)[..., None])
         for rate, hits in zip(self._rates(), self._hits(grid.inside), strict=True):
@@ -92,12 +96,18 @@ class CommonShock(Model):
             return Exposure(law.sum(1), self._rated(law), None)
         paying = (sets.loads @ columns(self.intensity))[..., None]
         for rate, hits in zip(self._rates(), self._hits(grid.inside), strict=True):
-            paying += rate[None, :, None] * first_hit(sets, hits.reshape(len(hits), -1)).reshape(-1, *hits.shape[1:])
+            paying += rate[None, :, None] * first_hit(sets, hits.reshape(len(hits), -1)).reshape(
+                -1, *hits.shape[1:]
+            )
         return Exposure(law.sum(1), self._rated(law), jnp.sum(law * paying, axis=1))
 
-    def _staggered(self, times: Float[np.ndarray, "set name"], paid: Float[np.ndarray, "set"], level: int) -> Array:
+    def _staggered(
+        self, times: Float[np.ndarray, "set name"], paid: Float[np.ndarray, "set"], level: int
+    ) -> Array:
         ends = np.maximum(times.max(1), paid)
-        grid = make_grid([*times.ravel(), *paid, *(knot for knot in self.knots() if knot < ends.max())], level)
+        grid = make_grid(
+            [*times.ravel(), *paid, *(knot for knot in self.knots() if knot < ends.max())], level
+        )
         psi = self._exponent(grid, (grid.inside[None, None] < times[..., None]).astype(float))
         rates = self.discount.regime_rates
         if rates is not None:  # `regime_law` discounts throughout
@@ -122,12 +132,19 @@ class CommonShock(Model):
         discount = self.discount.regime_rates
         alive = np.arange(count, -1, -1.0)
         state = self.regimes.probabilities[:, None] * (alive == count).astype(float)[None]
-        knots = {knot for p in (curve, *self.hit_probability.values()) if isinstance(p, Piecewise) for knot in p.knots}
+        knots = {
+            knot
+            for p in (curve, *self.hit_probability.values())
+            if isinstance(p, Piecewise)
+            for knot in p.knots
+        }
         edges = sorted({0.0, grid.horizon, *(knot for knot in knots if knot < grid.horizon - 1e-9)})
         laws, crossings, missing = [], [], jnp.zeros(())
         for start, end in itertools.pairwise(edges):
             middle = np.array([(start + end) / 2])
-            own = self.by_regime(columns(self.intensity).mean(0) + (0.0 if curve is None else curve.at(middle).mean()))
+            own = self.by_regime(
+                columns(self.intensity).mean(0) + (0.0 if curve is None else curve.at(middle).mean())
+            )
             moves = own[:, None, None] * np.diag(alive[:-1], 1)[None]
             exits = own[:, None] * (alive + guards)[None] + rates.sum(0)[:, None]
             for rate, hits in zip(rates, self._hits(middle), strict=True):
@@ -165,7 +182,9 @@ class CommonShock(Model):
         highest = jax.lax.stop_gradient(rates.max(1)) * grid.horizon
         wrapped = jnp.sum(jax.scipy.special.gammainc(np.array(box, float), highest))
         missing = jnp.abs(weights.sum((0, 1)) - total)[-1] + wrapped
-        return Scenarios(weights.sum(1), self._rated(weights), survival, self.intensity[:, None, None], shocks, missing)
+        return Scenarios(
+            weights.sum(1), self._rated(weights), survival, self.intensity[:, None, None], shocks, missing
+        )
 
     def _count_law(
         self, grid: Grid, cells: np.ndarray, box: Size, rates: Float[Array, "group regime"]
@@ -197,7 +216,9 @@ class CommonShock(Model):
         for group, (rate, hits) in enumerate(zip(self._rates(), self._hits(grid.inside), strict=True)):
 
             def read(values: Array, states: Array, steps: Array) -> Array:
-                return values[:, states if values.shape[1] > 1 else 0 * states, steps if values.shape[2] > 1 else 0]
+                return values[
+                    :, states if values.shape[1] > 1 else 0 * states, steps if values.shape[2] > 1 else 0
+                ]
 
             mine = jnp.where((events.channels == group)[:, None], since, 0.0)
             logs = safe_log(1 - hits)

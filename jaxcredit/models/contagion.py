@@ -35,7 +35,9 @@ def with_survivors(model: "ShotNoise", grid: Grid, sets: Sets, found: Exposure, 
     return jax.tree.map(lambda old, new: old.at[alone].set(new), found, rows._replace(payout=payout))
 
 
-def _after_first_default(model: "ShotNoise", grid: Grid, survivors: np.ndarray) -> Float[Array, "survivor column time"]:
+def _after_first_default(
+    model: "ShotNoise", grid: Grid, survivors: np.ndarray
+) -> Float[Array, "survivor column time"]:
     """The chance that each survivor lives to t and the other name does not.
 
     It is an integral over the other's default time v. The integrand is solved on the square of lags
@@ -46,13 +48,20 @@ def _after_first_default(model: "ShotNoise", grid: Grid, survivors: np.ndarray) 
     loading = model.loading(mine, None, jnp.asarray(grid.times))
     psi = model.discounted(model.exponent(loading))
     shift, values = propagate(model.regimes.matrix, psi, grid.speed[None], model.terminal())
-    infection = jnp.exp(shift[:, None] - columns(model.contagion)[survivors, :, None] * loading.sum(1)[:, None])
-    terminal = (values * infection[:, :, None]).transpose(0, 3, 1, 2).reshape(count * size, *values.shape[1:3])
+    infection = jnp.exp(
+        shift[:, None] - columns(model.contagion)[survivors, :, None] * loading.sum(1)[:, None]
+    )
+    terminal = (
+        (values * infection[:, :, None]).transpose(0, 3, 1, 2).reshape(count * size, *values.shape[1:3])
+    )
     ends = loading.transpose(0, 2, 1).reshape(count * size, 2)
     square = model.transform(grid, jnp.ones_like(ends), terminal, ends, jnp.repeat(1 - mine, size, axis=0))
 
     times, weights = _diagonals(grid)
-    (lag_panel, lag_basis), (time_panel, time_basis) = grid.locate(grid.times[:, None, None] - times), grid.locate(times)
+    (lag_panel, lag_basis), (time_panel, time_basis) = (
+        grid.locate(grid.times[:, None, None] - times),
+        grid.locate(times),
+    )
     middle = times.shape[2] // 2
 
     def on_diagonals(values: Array | None) -> Array:
@@ -63,7 +72,10 @@ def _after_first_default(model: "ShotNoise", grid: Grid, survivors: np.ndarray) 
 
     density, curve = on_diagonals(square[1]), model.names.curve
     if curve is not None:
-        rate, spent = (f(times.ravel())[1 - survivors].reshape(count, 1, *times.shape) for f in (curve.at, curve.integral))
+        rate, spent = (
+            f(times.ravel())[1 - survivors].reshape(count, 1, *times.shape)
+            for f in (curve.at, curve.integral)
+        )
         spent += curve.integral(grid.times)[survivors][:, None, :, None, None]
         density = (density + rate * on_diagonals(square[0])) * jnp.exp(-spent)
     return jnp.sum(density * weights[None, None], axis=(3, 4))
@@ -72,13 +84,17 @@ def _after_first_default(model: "ShotNoise", grid: Grid, survivors: np.ndarray) 
 def _diagonals(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
     """For each node t, a rule for ∫ dv over (0, t) whose pieces keep both v and t − v within a panel."""
     ends = grid.times[:, None]
-    cuts = np.sort(np.clip(np.concatenate([grid.edges + 0 * ends, ends - grid.edges], axis=1), 0, ends), axis=1)
+    cuts = np.sort(
+        np.clip(np.concatenate([grid.edges + 0 * ends, ends - grid.edges], axis=1), 0, ends), axis=1
+    )
     nodes, weights = gauss(STAGES + 1)
     lengths = np.diff(cuts, axis=1)[..., None]
     return cuts[:, :-1, None] + lengths * nodes, lengths * weights
 
 
-def _own_hazard(curve: Piecewise, times: Float[Array, "name"]) -> tuple[Float[Array, "name"], Float[Array, "name"]]:
+def _own_hazard(
+    curve: Piecewise, times: Float[Array, "name"]
+) -> tuple[Float[Array, "name"], Float[Array, "name"]]:
     """Each name's hazard rate and its integral at a time of its own."""
     starts, lengths = np.array([0.0, *curve.knots]), np.diff([0.0, *curve.knots, np.inf])
     piece = jnp.sum(starts[None, 1:] < times[:, None], axis=1)
@@ -136,19 +152,36 @@ def _default_times(
 ) -> Float[Array, "name"]:
     """Step to the next shock or default. A name defaults when its intensity has spent an exponential budget."""
     order = jnp.argsort(times)
-    times, sizes = jnp.append(times[order], horizon), jnp.concatenate([sizes[order], jnp.zeros_like(sizes[:1])])
+    times, sizes = (
+        jnp.append(times[order], horizon),
+        jnp.concatenate([sizes[order], jnp.zeros_like(sizes[:1])]),
+    )
 
     def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
         now, shock, level, budget, defaults = state
         ratio = jnp.maximum(budget, 0.0) / (level + 1e-30)
-        wait = jnp.where(rates * ratio < 1, ratio * log1p_ratio(-jnp.minimum(rates * ratio, 1 - 1e-7)), jnp.inf)
+        wait = jnp.where(
+            rates * ratio < 1, ratio * log1p_ratio(-jnp.minimum(rates * ratio, 1 - 1e-7)), jnp.inf
+        )
         due = jnp.where(jnp.isinf(defaults), jnp.minimum(now + wait, own_times), jnp.inf)
         name, fails = jnp.argmin(due), due.min() < times[shock]
         then = jnp.minimum(due.min(), times[shock])
         jump = jnp.where(fails, infection[chain.at(then[None])[0]], sizes[shock])
         budget = budget - level * decay_integral(rates, then - now)
         defaults = defaults.at[name].set(jnp.where(fails, then, defaults[name]))
-        return then, jnp.where(fails, shock, shock + 1), level * jnp.exp(-rates * (then - now)) + jump, budget, defaults
+        return (
+            then,
+            jnp.where(fails, shock, shock + 1),
+            level * jnp.exp(-rates * (then - now)) + jump,
+            budget,
+            defaults,
+        )
 
-    state = (jnp.zeros(()), jnp.int32(0), start, jax.random.exponential(key, start.shape), jnp.full_like(start, jnp.inf))
+    state = (
+        jnp.zeros(()),
+        jnp.int32(0),
+        start,
+        jax.random.exponential(key, start.shape),
+        jnp.full_like(start, jnp.inf),
+    )
     return jax.lax.while_loop(lambda state: state[0] < horizon, advance, state)[-1]

@@ -39,7 +39,9 @@ def default_densities(model: Model, times: Any) -> Densities:
     """
     times, count = np.atleast_1d(numbers("times", times, 1e-6, 100.0)), len(model.names)
     if not 1 <= count <= MAX_NAMES or not model.solves(max(count - 1, 1)):
-        raise InputError(f"densities need an exact model of 1 to {MAX_NAMES} names; simulate a basket instead")
+        raise InputError(
+            f"densities need an exact model of 1 to {MAX_NAMES} names; simulate a basket instead"
+        )
     return _densities(altered(model, discount=FlatRate(0.0)), tuple(times.tolist()))
 
 
@@ -53,4 +55,6 @@ def _densities(model: Model, times: tuple[float, ...]) -> Densities:
     assert found.payout is not None
     nodes = np.array([grid.index(time) for time in times])
     rates = found.payout[:, nodes].reshape(count + 1, count, -1)
-    return Densities(found.outstanding[0, nodes], rates[0], (rates[1:] - rates[:1]) * (1 - np.eye(count))[..., None])
+    return Densities(
+        found.outstanding[0, nodes], rates[0], (rates[1:] - rates[:1]) * (1 - np.eye(count))[..., None]
+    )

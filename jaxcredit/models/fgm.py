@@ -29,7 +29,9 @@ def check_theta(theta: np.ndarray, names: int) -> None:
         return
     linked = np.flatnonzero(np.abs(theta).sum(0))
     if len(linked) > 18:
-        raise InputError("model.fgm_theta links over 18 names; then the |θ| of all pairs must sum to at most 1")
+        raise InputError(
+            "model.fgm_theta links over 18 names; then the |θ| of all pairs must sum to at most 1"
+        )
     signs = 1 - 2 * all_subsets(len(linked))
     least = 1 + 0.5 * np.sum(signs @ theta[np.ix_(linked, linked)] * signs, axis=1).min()
     if least < -1e-12:
@@ -37,7 +39,9 @@ def check_theta(theta: np.ndarray, names: int) -> None:
         raise InputError(f"model.fgm_theta makes the FGM density negative ({least:.3g}); {remedy}")
 
 
-def pair_sum(theta: Float[Array, "*pairs"], values: Float[Array, "case name *rest"]) -> Float[Array, "case *rest"]:
+def pair_sum(
+    theta: Float[Array, "*pairs"], values: Float[Array, "case name *rest"]
+) -> Float[Array, "case *rest"]:
     """Σ_{i<j} θ_ij·values_i·values_j."""
     if not theta.ndim:
         return 0.5 * theta * (values.sum(1) ** 2 - (values**2).sum(1))
@@ -61,6 +65,8 @@ def draw_signs(
         return (density + sign * pull[i], pull + row[:, None] * sign[None]), sign
 
     start = (jnp.ones(len(live)), jnp.zeros_like(uniforms))
-    (density, _), signs = jax.lax.scan(add, start, (jnp.arange(names), pair_matrix(drawn, names, 0.0), uniforms))
+    (density, _), signs = jax.lax.scan(
+        add, start, (jnp.arange(names), pair_matrix(drawn, names, 0.0), uniforms)
+    )
     ratios = safe_log(jax.nn.relu(1 + pair_sum(theta, signs.T) + 1e-14) / density)
     return signs.T, jnp.sum(jnp.where(live, ratios, 0.0))

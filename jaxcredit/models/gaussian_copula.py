@@ -86,7 +86,9 @@ class GaussianCopula(CurveModel):
         return (self._count(min(depth + (seen is None), 5)),)
 
     def scenarios(self, grid: Grid, size: Size) -> Scenarios:
-        nodes, weights, spacing = self._factor_nodes(self._thresholds(self._curve.integral(grid.times)), size[0])
+        nodes, weights, spacing = self._factor_nodes(
+            self._thresholds(self._curve.integral(grid.times)), size[0]
+        )
         plain, rated = self._riskless(grid)
         # given Z, the count's law shifts by its own width when Z moves 1.25/√n conditional scales
         width = 1 / math.sqrt(len(self.names) / 1.57 + 2)
@@ -111,7 +113,9 @@ class GaussianCopula(CurveModel):
         pairs = ((alive, found.weight), (alive, found.rated), (paying, found.weight))
         return Exposure(*(None if x is None or w is None else jnp.sum(x * w[None], axis=1) for x, w in pairs))  # type: ignore[arg-type]
 
-    def _staggered(self, times: Float[np.ndarray, "set name"], paid: Float[np.ndarray, "set"], level: int) -> Array:
+    def _staggered(
+        self, times: Float[np.ndarray, "set name"], paid: Float[np.ndarray, "set"], level: int
+    ) -> Array:
         thresholds, (common, own) = self._thresholds(self._curve.integral_each(times).T), self._loadings
         nodes, weights, _ = self._factor_nodes(thresholds, self._count(3))
         alive = _normal_cdf((common * nodes[None] - thresholds[:, None]) / own)
@@ -119,7 +123,9 @@ class GaussianCopula(CurveModel):
         return jnp.sum(weights * alive, axis=0) * self._riskless_at(paid, level)
 
     def marginals(self, grid: Grid) -> Exposure:
-        return altered(Hazard([]), names=self.names, discount=self.discount, regimes=self.regimes).marginals(grid)
+        return altered(Hazard([]), names=self.names, discount=self.discount, regimes=self.regimes).marginals(
+            grid
+        )
 
     def _sample(self, key: PRNGKeyArray, grid: Grid, chain: Chain, room: Size, proposal: Self) -> Path:
         survival, intensity = self._given(grid, jax.random.normal(key, (1, 1)))

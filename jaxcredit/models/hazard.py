@@ -34,7 +34,9 @@ class CurveModel(Model):
         if self.discount.regime_rates is None or not paid.any():
             return jnp.ones(len(paid))
         grid = make_grid(paid, level)
-        return jnp.where(paid > 0, self.regime_discount(grid)[np.array([grid.index(time) for time in paid])], 1.0)
+        return jnp.where(
+            paid > 0, self.regime_discount(grid)[np.array([grid.index(time) for time in paid])], 1.0
+        )
 
     def expected_events(self, horizon: float) -> tuple[float, ...]:
         return ()
@@ -56,7 +58,9 @@ class Hazard(CurveModel):
         payout = None if sets.loads is None else 0 * rows * plain
         return Exposure(rows * plain, None if rated is None else rows * rated, payout)
 
-    def _staggered(self, times: Float[np.ndarray, "set name"], paid: Float[np.ndarray, "set"], level: int) -> Array:
+    def _staggered(
+        self, times: Float[np.ndarray, "set name"], paid: Float[np.ndarray, "set"], level: int
+    ) -> Array:
         return self._riskless_at(paid, level)
 
     def scenario_size(self, horizon: float, seen: Self | None, depth: int) -> Size | None:

@@ -32,7 +32,9 @@ class Key:
             return None
         if self.grouped:
             if not isinstance(value, dict):
-                raise InputError(f"{key} is not a table; give one value a shock group, as {{ group = value }}")
+                raise InputError(
+                    f"{key} is not a table; give one value a shock group, as {{ group = value }}"
+                )
             single = dataclasses.replace(self, grouped=False)
             return {
                 group: per_name_curve(f"{key}.{group}", item, ids, self.low, self.high)
@@ -48,21 +50,29 @@ class Key:
         elif array.ndim and not self.per_regime:
             raise InputError(f"model.{key} cannot differ by regime; give one number")
         elif array.shape not in ((), (regimes,)):
-            raise InputError(f"model.{key} has {array.size} values for {regimes} regime(s); give one, or one each")
+            raise InputError(
+                f"model.{key} has {array.size} values for {regimes} regime(s); give one, or one each"
+            )
         return jnp.asarray(array)
 
     def _check_pairs(self, key: str, array: Any, names: int) -> None:
         if array.shape not in ((), (names, names)):
-            raise InputError(f"model.{key} has shape {array.shape}; give a number or a {names}×{names} matrix")
+            raise InputError(
+                f"model.{key} has shape {array.shape}; give a number or a {names}×{names} matrix"
+            )
         if array.ndim and isinstance(array, np.ndarray):
             if np.abs(array - array.T).max() > 1e-9:
                 i, j = np.unravel_index(np.abs(array - array.T).argmax(), array.shape)
                 raise InputError(f"model.{key} is not symmetric: make [{i}][{j}] equal to [{j}][{i}]")
             if np.abs(np.diag(array) - self.diagonal).max() > 1e-9:
-                raise InputError(f"model.{key} has {np.diag(array)} on its diagonal; put {self.diagonal:g} there")
+                raise InputError(
+                    f"model.{key} has {np.diag(array)} on its diagonal; put {self.diagonal:g} there"
+                )
 
 
-def parameter(scope: Literal["name", "model", "pairs"], default: Any = dataclasses.MISSING, **rules: Any) -> Any:
+def parameter(
+    scope: Literal["name", "model", "pairs"], default: Any = dataclasses.MISSING, **rules: Any
+) -> Any:
     """A field that holds a differentiable parameter. A default of None means absent from the model."""
     return eqx.field(default=default, kw_only=True, metadata={"key": Key(scope, **rules)})
 
@@ -73,7 +83,9 @@ def option(default: Any) -> Any:
 
 
 def keys_of(kind: Any) -> dict[str, Key]:
-    return {field.name: field.metadata["key"] for field in dataclasses.fields(kind) if "key" in field.metadata}
+    return {
+        field.name: field.metadata["key"] for field in dataclasses.fields(kind) if "key" in field.metadata
+    }
 
 
 def options_of(kind: Any) -> dict[str, Any]:

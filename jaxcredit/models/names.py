@@ -63,7 +63,9 @@ class Names(eqx.Module):
     shared: frozenset[str] = eqx.field(static=True)
     """What was given once for all names. Under `jit`, where values are hidden, engines go by this."""
 
-    def __init__(self, ids: Sequence[str] | int, recovery: Any = 0.4, notional: Any = 1.0, hazard: Any = None) -> None:
+    def __init__(
+        self, ids: Sequence[str] | int, recovery: Any = 0.4, notional: Any = 1.0, hazard: Any = None
+    ) -> None:
         count = ids if isinstance(ids, int) else len(ids)
         if count > MAX_NAMES:
             raise InputError(f"there are {count:,} names, past the limit of {MAX_NAMES:,}; use fewer")

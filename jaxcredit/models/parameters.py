@@ -35,7 +35,11 @@ def slots(model: Model) -> dict[str, Slot]:
     """The model's arrays, under keys such as `name.intensity` and `discount.rate`."""
     found, keys = {}, keys_of(model)
     for leaf, (route, value) in enumerate(jax.tree.leaves_with_path(model)):
-        words = [str(getattr(step, "name", None) or step.key) for step in route if getattr(step, "name", "") != "rates"]
+        words = [
+            str(getattr(step, "name", None) or step.key)
+            for step in route
+            if getattr(step, "name", "") != "rates"
+        ]
         if words[0] in keys:
             words.insert(0, "name" if keys[words[0]].scope == "name" else "model")
         found[".".join(["name" if words[0] == "names" else words[0], *words[1:]])] = Slot(leaf, value.shape)
@@ -68,7 +72,10 @@ def _split(model: Model, path: str, keys: Iterable[str]) -> tuple[str, str | Non
     """The key, name id and indices of a path."""
     match = _PATH.fullmatch(path.strip())
     assert match is not None
-    stem, indices = match[1].replace("discount.cir.", "discount."), tuple(map(int, re.findall(r"\d+", match[2])))
+    stem, indices = (
+        match[1].replace("discount.cir.", "discount."),
+        tuple(map(int, re.findall(r"\d+", match[2]))),
+    )
     keys = list(keys)
     if not stem.startswith("name."):
         if stem not in keys:
@@ -78,7 +85,11 @@ def _split(model: Model, path: str, keys: Iterable[str]) -> tuple[str, str | Non
     for key in sorted(own, key=len, reverse=True):
         if stem[5:].endswith("." + key):
             name = stem[5 : -len(key) - 1]
-            return "name." + key, name if name == "*" else model.names.ids[model.names.index(name, path)], indices
+            return (
+                "name." + key,
+                name if name == "*" else model.names.ids[model.names.index(name, path)],
+                indices,
+            )
     with place(path):
         raise unknown("name parameter", stem.split(".", 2)[-1], own)
 
@@ -123,10 +134,16 @@ def checked(model: Model) -> Model:
         discount = type(model.discount)(*(getattr(model.discount, field.name) for field in fields))
     with place("regimes"):
         regimes = Regimes(rates - np.diag(rates.sum(1)), model.regimes.initial)
-    return model.replace(names=Names(names.ids, names.recovery, names.notional, names.hazard), discount=discount, regimes=regimes)
+    return model.replace(
+        names=Names(names.ids, names.recovery, names.notional, names.hazard),
+        discount=discount,
+        regimes=regimes,
+    )
 
 
-def resolve(model: Model, path: str, layout: Layout | None = None, known: dict[str, Slot] | None = None) -> Parameter:
+def resolve(
+    model: Model, path: str, layout: Layout | None = None, known: dict[str, Slot] | None = None
+) -> Parameter:
     """The parameter at a path of an `exposed` model."""
     known = known or slots(model)
     key, name, indices = _split(model, path, known)
@@ -152,7 +169,9 @@ def resolve(model: Model, path: str, layout: Layout | None = None, known: dict[s
     if not indices:
         return Parameter(path, key, known[key].leaf, cells, entries, shape)
     if len(indices) != len(shape) or any(i >= n for i, n in zip(indices, shape, strict=True)):
-        wanted = f"give {len(shape)} index(es) below {shape[0]}, counting from 0" if shape else "remove the index"
+        wanted = (
+            f"give {len(shape)} index(es) below {shape[0]}, counting from 0" if shape else "remove the index"
+        )
         raise InputError(f"{path}: this parameter has shape {shape}; {wanted}")
     cells = cells[entries == np.ravel_multi_index(indices, shape)]
     if not cells.size:
@@ -182,7 +201,9 @@ def assigned(model: Model, parameters: Sequence[Parameter], values: Any) -> Mode
             if parameter.shape:
                 raise InputError(f"{parameter.path}: set one regime's probability, as in regimes.initial[1]")
             old = (1 - value) * _others(old, parameter.cells[0])
-        leaves[parameter.leaf] = (np if isinstance(old, np.ndarray) and isinstance(value, float) else jnp).where(chosen, value, old)
+        leaves[parameter.leaf] = (
+            np if isinstance(old, np.ndarray) and isinstance(value, float) else jnp
+        ).where(chosen, value, old)
     return structure.unflatten(leaves)
 
 
@@ -200,7 +221,9 @@ class Shift(eqx.Module):
         for parameter, start in zip(parameters, starts, strict=False):
             parts.setdefault(parameter.leaf, []).append((parameter.cells, parameter.entries + start))
         self.size, self.initial = int(starts[-1]), slots(model)["regimes.initial"].leaf
-        self.moves = {leaf: tuple(np.concatenate(x) for x in zip(*part, strict=True)) for leaf, part in parts.items()}  # type: ignore[misc]
+        self.moves = {
+            leaf: tuple(np.concatenate(x) for x in zip(*part, strict=True)) for leaf, part in parts.items()
+        }  # type: ignore[misc]
 
     def __call__(self, model: Model, change: Float[Array, "entry"]) -> Model:
         leaves, structure = jax.tree.flatten(model)
@@ -216,4 +239,7 @@ class Shift(eqx.Module):
 def by_parameter(parameters: Sequence[Parameter], vector: np.ndarray) -> dict[str, np.ndarray]:
     """A vector of a `Shift`'s size, cut into its parameters."""
     parts = np.split(vector, np.cumsum([parameter.size for parameter in parameters])[:-1])
-    return {parameter.path: part.reshape(parameter.shape) for parameter, part in zip(parameters, parts, strict=True)}
+    return {
+        parameter.path: part.reshape(parameter.shape)
+        for parameter, part in zip(parameters, parts, strict=True)
+    }

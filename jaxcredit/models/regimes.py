@@ -26,7 +26,9 @@ class Regimes(eqx.Module):
     def __init__(self, generator: Any = ((0.0,),), initial: Any = (1.0,)) -> None:
         generator, initial = numbers("generator", generator), numbers("initial", initial, 0.0, 1.0)
         if generator.ndim != 2 or not 0 < generator.shape[0] == generator.shape[1] <= MAX_REGIMES:
-            raise InputError(f"generator has shape {generator.shape}; give a square of 1 to {MAX_REGIMES} rows")
+            raise InputError(
+                f"generator has shape {generator.shape}; give a square of 1 to {MAX_REGIMES} rows"
+            )
         if initial.shape != generator.shape[:1]:
             raise InputError(f"initial has {initial.size} values for {len(generator)} regimes; give one each")
         rates, law = known(generator), known(initial)

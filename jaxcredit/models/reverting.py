@@ -23,7 +23,9 @@ def gaussian_forward_rates(
     """ξ and the forward default rate of Gaussian intensities without jumps, as [name, regime, time]."""
     a = np.maximum(speed, 1e-9)[:, None, None]
     xi = -np.expm1(-a * times) / a
-    return xi, start[..., None] * (1 - a * xi) + level[..., None] * a * xi - 0.5 * (volatility[..., None] * xi) ** 2
+    return xi, start[..., None] * (1 - a * xi) + level[..., None] * a * xi - 0.5 * (
+        volatility[..., None] * xi
+    ) ** 2
 
 
 class RevertingModel(AffineModel):
@@ -79,16 +81,27 @@ class RevertingModel(AffineModel):
         return self.jump_rate.reshape(1, -1, 1)
 
     def _correlation_matrix(self) -> Float[Array, "name name"]:
-        return pair_matrix(jnp.zeros(()) if self.correlation is None else self.correlation, len(self.names), 1.0)
+        return pair_matrix(
+            jnp.zeros(()) if self.correlation is None else self.correlation, len(self.names), 1.0
+        )
 
     def _gaussian_doubts(self, horizon: float) -> list[str]:
         times = np.linspace(0, horizon, 41)
-        given = (columns(self.intensity), self.mean_reversion, columns(self.long_run), columns(self.volatility))
+        given = (
+            columns(self.intensity),
+            self.mean_reversion,
+            columns(self.long_run),
+            columns(self.volatility),
+        )
         xi, forward = gaussian_forward_rates(times, *map(np.asarray, given))
-        forward = forward - self._jump_rates * np.expm1(np.minimum(-columns(self.jump_size)[..., None] * xi, 50))
+        forward = forward - self._jump_rates * np.expm1(
+            np.minimum(-columns(self.jump_size)[..., None] * xi, 50)
+        )
         curve = self.names.hazard
         if curve is not None:
-            forward = forward + (curve[:, None] if isinstance(curve, np.ndarray) else curve.at(times))[:, None]
+            forward = (
+                forward + (curve[:, None] if isinstance(curve, np.ndarray) else curve.at(times))[:, None]
+            )
         rising = np.asarray(forward).min(axis=1) < -1e-12
         if not rising.any():
             return []
@@ -110,7 +123,9 @@ class RevertingModel(AffineModel):
         events = draw_arrivals(key, chain, *rates, room[0])
         full = (len(self.names), self.regimes.count)
         sizes = jnp.broadcast_to(columns(self.jump_size), full).T[events.states]
-        added = decay.jumps(nodes, self.mean_reversion, events.times, jnp.where(events.live[:, None], sizes, 0.0))
+        added = decay.jumps(
+            nodes, self.mean_reversion, events.times, jnp.where(events.live[:, None], sizes, 0.0)
+        )
         added += decay.reversion(nodes, self.mean_reversion, columns(self.long_run), chain)
         return events, jnp.broadcast_to(columns(self.intensity), full)[:, chain.states[0]], added
 

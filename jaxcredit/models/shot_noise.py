@@ -69,7 +69,9 @@ class ShotNoise(AffineModel):
         if self.start not in ("given", "stationary"):
             raise unknown("model.start", self.start, ["given", "stationary"])
         if self.start == "given" and self.intensity is None:
-            raise InputError("intensity is missing; give each name today's value, or set start = 'stationary'")
+            raise InputError(
+                "intensity is missing; give each name today's value, or set start = 'stationary'"
+            )
         if self.start == "stationary" and self.intensity is not None:
             raise InputError("intensity is given, but start = 'stationary' draws it; remove one of the two")
 
@@ -81,7 +83,9 @@ class ShotNoise(AffineModel):
                 raise InputError("a decay of 0 has no stationary law; give every name a positive decay")
             linked = np.eye(self.regimes.count) + (np.asarray(self.regimes.generator) > 0)
             if not np.linalg.matrix_power(linked, self.regimes.count).all():
-                raise InputError("start = 'stationary' needs regimes that all reach one another; change generator")
+                raise InputError(
+                    "start = 'stationary' needs regimes that all reach one another; change generator"
+                )
 
     def absent_value(self, key: str) -> float | None:
         return None if key == "intensity" else 0.0
@@ -148,16 +152,25 @@ class ShotNoise(AffineModel):
         before = (own + common * len(self.names), 0.0) if self.as_published else (own, common)
         return (own * horizon, common * horizon, before[0] * past, before[1] * past, switching * past)
 
-    def _shots(self, key: PRNGKeyArray, chain: Chain, room: Size, proposal: Self, apart: bool = False) -> _Shots:
+    def _shots(
+        self, key: PRNGKeyArray, chain: Chain, room: Size, proposal: Self, apart: bool = False
+    ) -> _Shots:
         keys, full = jax.random.split(key, 5), (len(self.names), self.regimes.count)
 
         def rates(model: ShotNoise) -> tuple[Array, Array]:
-            own, common = jnp.broadcast_to(columns(model.shock_rate), full), model.by_regime(model.common_shock_rate)
+            own, common = (
+                jnp.broadcast_to(columns(model.shock_rate), full),
+                model.by_regime(model.common_shock_rate),
+            )
             return (own + common[None], jnp.zeros((1, full[1]))) if apart else (own, common[None])
 
-        own, common = (draw_arrivals(keys[i], chain, rates(self)[i], rates(proposal)[i], room[i]) for i in (0, 1))
+        own, common = (
+            draw_arrivals(keys[i], chain, rates(self)[i], rates(proposal)[i], room[i]) for i in (0, 1)
+        )
         mean, log_weight = jnp.broadcast_to(columns(self.jump_mean), full), own.log_weight + common.log_weight
-        own_sizes = jnp.where(own.live, mean[own.channels, own.states] * self.law.draw(keys[2], (room[0],)), 0.0)
+        own_sizes = jnp.where(
+            own.live, mean[own.channels, own.states] * self.law.draw(keys[2], (room[0],)), 0.0
+        )
         if self.fgm_theta is None:
             sizes = self.law.draw(keys[3], (room[1], full[0]))
         else:
@@ -167,7 +180,9 @@ class ShotNoise(AffineModel):
         sizes = jnp.where(common.live[:, None], sizes * mean.T[common.states], 0.0)
         return _Shots(own, own_sizes, common, sizes, log_weight, own.overflow | common.overflow)
 
-    def _today(self, key: PRNGKeyArray, chain: Chain, room: Size, proposal: Self) -> tuple[Array, Array, Array]:
+    def _today(
+        self, key: PRNGKeyArray, chain: Chain, room: Size, proposal: Self
+    ) -> tuple[Array, Array, Array]:
         """Today's intensities, with their log likelihood ratio and whether the past overflowed."""
         if self.start == "given":
             given = jnp.broadcast_to(columns(self.intensity), (len(self.names), self.regimes.count))
@@ -179,7 +194,11 @@ class ShotNoise(AffineModel):
         shots = self._shots(shot_key, past, room, proposal, apart=self.as_published)
         level = jnp.sum(shots.common_sizes * jnp.exp(-shots.common.times[:, None] * self.decay[None]), axis=0)
         own = shots.own_sizes * jnp.exp(-shots.own.times * self.decay[shots.own.channels])
-        return level.at[shots.own.channels].add(own), past.log_weight + shots.log_weight, past.overflow | shots.overflow
+        return (
+            level.at[shots.own.channels].add(own),
+            past.log_weight + shots.log_weight,
+            past.overflow | shots.overflow,
+        )
 
     def _sample(self, key: PRNGKeyArray, grid: Grid, chain: Chain, room: Size, proposal: Self) -> Path:
         keys = jax.random.split(key, 3)
@@ -187,7 +206,9 @@ class ShotNoise(AffineModel):
         shots = self._shots(keys[1], chain, room, proposal)
         own, log_weight, overflow = shots.own, log_weight + shots.log_weight, overflow | shots.overflow
         if self.contagious:
-            spread = jax.nn.one_hot(own.channels, len(self.names), dtype=start.dtype) * shots.own_sizes[:, None]
+            spread = (
+                jax.nn.one_hot(own.channels, len(self.names), dtype=start.dtype) * shots.own_sizes[:, None]
+            )
             times = jnp.concatenate([own.times, shots.common.times])
             jumps = (times, jnp.concatenate([spread, shots.common_sizes]))
             survival, intensity, log_ratio = contagion.sample(self, keys[2], grid, chain, start, *jumps)

@@ -66,12 +66,19 @@ class Thinning(AffineModel):
         return first_hit(sets, self.hit_probability[:, None])
 
     def doubts(self, horizon: float) -> list[str]:
-        start, level, volatility = (np.reshape(x, (1, -1)) for x in (self.intensity, self.long_run, self.volatility))
+        start, level, volatility = (
+            np.reshape(x, (1, -1)) for x in (self.intensity, self.long_run, self.volatility)
+        )
         speed, times = np.reshape(self.mean_reversion, 1), np.linspace(0, horizon, 41)
         killing = 1 - np.prod(1 - self.hit_probability)
-        if gaussian_forward_rates(times, start, speed, level, volatility * np.sqrt(killing))[1].min() >= -1e-12:
+        if (
+            gaussian_forward_rates(times, start, speed, level, volatility * np.sqrt(killing))[1].min()
+            >= -1e-12
+        ):
             return []
-        return ["the pool's survival curve can rise, as the Gaussian event intensity goes negative; lower volatility"]
+        return [
+            "the pool's survival curve can rise, as the Gaussian event intensity goes negative; lower volatility"
+        ]
 
     def scenario_size(self, horizon: float, seen: Self | None, depth: int) -> Size | None:
         return (min(256 << depth, MAX_EVENTS),)
@@ -85,7 +92,9 @@ class Thinning(AffineModel):
         events = np.arange(size[0], dtype=float)
         survival = jnp.exp(safe_log(1 - self.hit_probability)[:, None] * events[None])[..., None]
         shocks = Shocks(invert_pgf(rates[:, 0], size[0])[0], self.hit_probability[:, None])
-        return Scenarios(law[:, 0], law[:, 1] if law.shape[1] > 1 else None, survival, None, (shocks,), missing)
+        return Scenarios(
+            law[:, 0], law[:, 1] if law.shape[1] > 1 else None, survival, None, (shocks,), missing
+        )
 
     def expected_events(self, horizon: float) -> tuple[float, ...]:
         return (float(self.jump_rate.max()) * horizon,)
@@ -97,9 +106,13 @@ class Thinning(AffineModel):
         sizes = self.by_regime(self.jump_mean)[jumps.states] * jax.random.exponential(keys[1], room)
         added = decay.jumps(nodes, speed, jumps.times, jnp.where(jumps.live, sizes, 0.0)[:, None])
         added += decay.reversion(nodes, speed, self.long_run.reshape(1, -1), chain)
-        added += decay.diffusion(keys[2], nodes, speed, self.volatility.reshape(1, -1), jnp.ones((1, 1)), chain)
+        added += decay.diffusion(
+            keys[2], nodes, speed, self.volatility.reshape(1, -1), jnp.ones((1, 1)), chain
+        )
         rate, clock = decay.follow(nodes, speed, self.by_regime(self.intensity)[chain.states[:1]], added)
         events, log_weight = draw_counts(keys[3], clock[0])
         survival = jnp.exp(safe_log(1 - self.hit_probability)[:, None] * events[None])
         shocks = Shocks(jnp.maximum(rate, 0.0), self.hit_probability[:, None])
-        return Path(survival, jnp.zeros_like(survival), (shocks,), jumps.log_weight + log_weight, jumps.overflow)
+        return Path(
+            survival, jnp.zeros_like(survival), (shocks,), jumps.log_weight + log_weight, jumps.overflow
+        )

@@ -50,4 +50,6 @@ class Vasicek(RevertingModel):
         return self._gaussian_path(key, grid, chain, room, proposal)
 
     def simulation_note(self) -> str | None:
-        return "the paths follow the exact dynamics, not the as_published formula" if self.as_published else None
+        return (
+            "the paths follow the exact dynamics, not the as_published formula" if self.as_published else None
+        )

@@ -32,7 +32,9 @@ def _angles(terms: int, size: int) -> np.ndarray:
     return 2 * np.pi / size * (np.outer(np.arange(size // 2 + 1), np.arange(terms)) % size)
 
 
-def count_spectrum(hit: Float[Array, "name batch"], miss: Float[Array, "name batch"]) -> Float[Array, "k batch"]:
+def count_spectrum(
+    hit: Float[Array, "name batch"], miss: Float[Array, "name batch"]
+) -> Float[Array, "k batch"]:
     """The spectrum of Π(miss + hit·x): coefficients for a few names, else values at roots of unity."""
     names = hit.shape[0]
     group = min(_GROUP, 1 << (names - 1).bit_length())

@@ -17,7 +17,9 @@ Innovations = Float[Array, "time 2 factor"]
 Nodes = Float[np.ndarray, "time"]
 
 
-def _step_and_age(nodes: Nodes, times: Float[Array, "event"]) -> tuple[Int[Array, "event"], Float[Array, "event"]]:
+def _step_and_age(
+    nodes: Nodes, times: Float[Array, "event"]
+) -> tuple[Int[Array, "event"], Float[Array, "event"]]:
     step = jnp.sum(nodes[None, :-1] < times[:, None], axis=1)
     return step, jnp.maximum(jnp.asarray(nodes)[step] - times, 0.0)
 
@@ -27,7 +29,10 @@ def _response(decay: Array, age: Array) -> Array:
 
 
 def jumps(
-    nodes: Nodes, decay: Float[Array, "factor"], times: Float[Array, "event"], sizes: Float[Array, "event factor"]
+    nodes: Nodes,
+    decay: Float[Array, "factor"],
+    times: Float[Array, "event"],
+    sizes: Float[Array, "event factor"],
 ) -> Innovations:
     """From jumps that move every factor."""
     step, age = _step_and_age(nodes, times)
@@ -65,7 +70,9 @@ def reversion(
     return (level.T[chain.at(np.append(0.0, nodes[:-1]))][:, None] * pull(steps)).at[step].add(changes)
 
 
-def _kernel_covariance(decay: Float[Array, "factor"], age: Float[Array, "event"]) -> Float[Array, "event m m"]:
+def _kernel_covariance(
+    decay: Float[Array, "factor"], age: Float[Array, "event"]
+) -> Float[Array, "event m m"]:
     """∫ k kᵀ over each age, for the 2·factor response kernels k. The rule is graded: exact to rounding."""
     nodes, weights = gauss(24)
     lags, weights = np.expm1(5 * nodes) / np.expm1(5), weights * 5 * np.exp(5 * nodes) / np.expm1(5)

@@ -69,7 +69,9 @@ def draw_chain(
     bounds = jnp.concatenate([jnp.zeros(1), jnp.minimum(times, horizon), jnp.ones(1) * horizon])
     ratios = safe_log((generator * off + 1 - off) / (drawn + 1 - off))[states[:-1], later]
     excess = (generator * off - drawn).sum(1)[states] @ jnp.diff(bounds)
-    return Chain(bounds, states, jnp.sum(jnp.where(times < horizon, ratios, 0.0)) - excess, times[-1] < horizon)
+    return Chain(
+        bounds, states, jnp.sum(jnp.where(times < horizon, ratios, 0.0)) - excess, times[-1] < horizon
+    )
 
 
 def draw_state(
@@ -117,7 +119,9 @@ def draw_arrivals(
     return Arrivals(times, channels, states, live, ratios.sum() - excess, live[-1])
 
 
-def draw_counts(key: PRNGKeyArray, clock: Float[Array, "time"]) -> tuple[Float[Array, "time"], Float[Array, ""]]:
+def draw_counts(
+    key: PRNGKeyArray, clock: Float[Array, "time"]
+) -> tuple[Float[Array, "time"], Float[Array, ""]]:
     """A unit Poisson process read at the times `clock`, and its log likelihood ratio."""
     steps = jnp.maximum(jnp.diff(clock, prepend=0.0), 0.0)
     drawn = jax.lax.stop_gradient(jnp.maximum(steps, 0.2 * FLOOR_EVENTS / len(steps)))

@@ -10,7 +10,9 @@ def pgf_points(size: int) -> Complex[np.ndarray, "point"]:
     return np.append(np.exp(-2j * np.pi * np.arange(size // 2 + 1) / size), 1 - 1 / size)
 
 
-def invert_pgf(values: Complex[Array, "point *batch"], size: int) -> tuple[Float[Array, "size *batch"], Float[Array, ""]]:
+def invert_pgf(
+    values: Complex[Array, "point *batch"], size: int
+) -> tuple[Float[Array, "size *batch"], Float[Array, ""]]:
     """The probabilities of 0..size − 1, and about how much mass beyond has wrapped round into them."""
     law = jnp.fft.irfft(values[:-1], size, axis=0)
     check = jnp.tensordot((1 - 1 / size) ** np.arange(size), law, 1) - values[-1].real

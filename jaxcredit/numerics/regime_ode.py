@@ -36,7 +36,9 @@ def propagate(
     count = size // STAGES
 
     def by_stage(values: Array) -> Array:
-        return values.reshape(cases, -1, count, STAGES).transpose(1, 3, 2, 0).reshape(-1, STAGES, count * cases)
+        return (
+            values.reshape(cases, -1, count, STAGES).transpose(1, 3, 2, 0).reshape(-1, STAGES, count * cases)
+        )
 
     slowness = by_stage(jnp.broadcast_to(like(1 / speed, shift), (cases, size)))[0]
     stages = _collocate(generator.astype(psi.dtype), by_stage(psi - shift[:, None]), slowness)
@@ -104,4 +106,6 @@ def _solver(
         return jnp.concatenate([block(i) if i == j else generator[i, j] * others for j in range(regimes)], 1)
 
     inverse = invert(jnp.concatenate([row(i) for i in range(regimes)]))
-    return lambda b, transposed: apply(flip(inverse, transposed), b.reshape(-1, *b.shape[2:])).reshape(b.shape)
+    return lambda b, transposed: apply(flip(inverse, transposed), b.reshape(-1, *b.shape[2:])).reshape(
+        b.shape
+    )

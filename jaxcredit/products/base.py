@@ -51,7 +51,11 @@ class Product(abc.ABC):
         value = getattr(self, key)
         if value is None:
             return
-        if isinstance(value, str) or not isinstance(value, Sequence) or not all(isinstance(x, str) for x in value):
+        if (
+            isinstance(value, str)
+            or not isinstance(value, Sequence)
+            or not all(isinstance(x, str) for x in value)
+        ):
             raise InputError(f'{key} is {value!r}; give a list of name ids, like ["A", "B"]')
         self._set(key, tuple(value))
 
@@ -84,7 +88,9 @@ class Product(abc.ABC):
         if not isinstance(self.maturity, str | dt.date):
             return regular_schedule(years, frequency)
         if frequency not in (1, 2, 4, 12):
-            raise InputError(f"frequency is {frequency} on a dated contract; give 1, 2, 4, 12 or 'continuous'")
+            raise InputError(
+                f"frequency is {frequency} on a dated contract; give 1, 2, 4, 12 or 'continuous'"
+            )
         return standard_schedule(self.valuation_date, self._date(self.maturity), int(12 // frequency))
 
     @property
@@ -118,9 +124,13 @@ def _single(key: str, value: Any, low: float = -float("inf"), high: float = floa
     return float(array)
 
 
-def positions(names: Names, references: Sequence[str] | None, **parties: Sequence[str | None]) -> list[tuple[int, ...]]:
+def positions(
+    names: Names, references: Sequence[str] | None, **parties: Sequence[str | None]
+) -> list[tuple[int, ...]]:
     """The positions of the references, then of each kind of party. References default to all other names."""
-    found = [tuple(names.index(name, key) for name in ids if name is not None) for key, ids in parties.items()]
+    found = [
+        tuple(names.index(name, key) for name in ids if name is not None) for key, ids in parties.items()
+    ]
     taken = [position for group in found for position in group]
     if references is None:
         pool = tuple(i for i in range(len(names)) if i not in taken)
@@ -129,7 +139,11 @@ def positions(names: Names, references: Sequence[str] | None, **parties: Sequenc
     everyone = [*pool, *taken]
     if len(set(everyone)) < len(everyone):
         twice = next(names.ids[i] for i in everyone if everyone.count(i) > 1)
-        raise InputError(f"the name {twice!r} appears twice among the references and parties; give it one role")
+        raise InputError(
+            f"the name {twice!r} appears twice among the references and parties; give it one role"
+        )
     if not 0 < len(pool) <= MAX_POOL:
-        raise InputError(f"there are {len(pool):,} references; give 1 to {MAX_POOL:,}, the limit of one product")
+        raise InputError(
+            f"there are {len(pool):,} references; give 1 to {MAX_POOL:,}, the limit of one product"
+        )
     return [pool, *found]

@@ -44,7 +44,9 @@ class Basket(Swap):
         if self.convention not in (None, "chen_xing"):
             raise unknown("convention", self.convention, ["chen_xing"])
         if self.convention and self.rank != 1:
-            raise InputError("Chen & Xing's legs are for the first default; set rank = 1 or remove convention")
+            raise InputError(
+                "Chen & Xing's legs are for the first default; set rank = 1 or remove convention"
+            )
 
     def queries(self, names: Names) -> tuple[Query, ...]:
         parties = {"seller": [self.seller], "buyer": [self.buyer], "co_sellers": self.co_sellers}
@@ -60,4 +62,6 @@ class Basket(Swap):
     def moments(self, answers: Sequence[Any], model: Model, grid: Grid) -> Float[Array, "moment"]:
         weights = leg_weights(grid, self.schedule, model.discount, self.accrued)
         protection, annuity = weights.legs(self.exposure(answers, model))
-        return jnp.stack([protection, annuity + answers[1].payout @ weights.payout if self.convention else annuity])
+        return jnp.stack(
+            [protection, annuity + answers[1].payout @ weights.payout if self.convention else annuity]
+        )

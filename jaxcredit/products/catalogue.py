@@ -8,5 +8,15 @@ from jaxcredit.products.pool import Index, Tranche
 from jaxcredit.products.probabilities import DefaultCount, Dependence, Survival
 from jaxcredit.products.standard import StandardCds
 
-_ALL: tuple[type[Product], ...] = (Cds, Basket, Index, Tranche, Bond, Survival, DefaultCount, Dependence, StandardCds)
+_ALL: tuple[type[Product], ...] = (
+    Cds,
+    Basket,
+    Index,
+    Tranche,
+    Bond,
+    Survival,
+    DefaultCount,
+    Dependence,
+    StandardCds,
+)
 PRODUCTS = {product.kind: product for product in _ALL}

@@ -42,7 +42,9 @@ class Cds(Swap):
         if self.convention not in (None, "jang"):
             raise unknown("convention", self.convention, ["jang"])
         if self.protection_frequency is not None and self.convention is None:
-            raise InputError("protection_frequency belongs to Jang's legs; set convention = 'jang' or remove it")
+            raise InputError(
+                "protection_frequency belongs to Jang's legs; set convention = 'jang' or remove it"
+            )
         self._number("protection_frequency", 0.01, 12.0)
         if self.convention and (self.frequency == "continuous" or self._protection.end.size > 240):
             raise InputError("Jang's legs take up to 240 payment dates; give a lower frequency, as a number")
@@ -65,8 +67,12 @@ class Cds(Swap):
     def queries(self, names: Names) -> tuple[Query, ...]:
         reference, seller, buyer = self._roles(names)
         if self.convention is None:
-            return (Kth(reference, 1, seller + buyer, "fraction") if seller + buyer else Marginals(reference),)
-        starts, ends, dates = (x.tolist() for x in (self._protection.start, self._protection.end, self.schedule.end))
+            return (
+                Kth(reference, 1, seller + buyer, "fraction") if seller + buyer else Marginals(reference),
+            )
+        starts, ends, dates = (
+            x.tolist() for x in (self._protection.start, self._protection.end, self.schedule.end)
+        )
         rows = [(until, end, 0.0) for until, end in zip(starts + ends, ends + ends, strict=True)]
         rows += [(0.0, 0.0, date) for date in dates]
         present = [i for i, role in enumerate((reference, seller, buyer)) if role]
@@ -87,4 +93,6 @@ class Cds(Swap):
             return super().moments(answers, model, grid)
         before, after, paying = jnp.split(answers[0], np.array([1, 2]) * self._protection.end.size)
         protection = self._fraction(model) * (before - after) @ model.discount.factor(self._protection.pay)
-        return jnp.stack([protection, (paying * self.schedule.fraction) @ model.discount.factor(self.schedule.pay)])
+        return jnp.stack(
+            [protection, (paying * self.schedule.fraction) @ model.discount.factor(self.schedule.pay)]
+        )

@@ -35,7 +35,9 @@ class Index(Swap):
         pool, each = np.array(positions(model.names, self.references)[0]), answers[0]
         shares = model.names.notional[pool] / model.names.notional[pool].sum()
         rated = None if each.rated is None else shares @ each.rated
-        return Exposure(shares @ each.outstanding, rated, (shares * (1 - model.names.recovery[pool])) @ each.payout)
+        return Exposure(
+            shares @ each.outstanding, rated, (shares * (1 - model.names.recovery[pool])) @ each.payout
+        )
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,9 @@ class Tranche(Swap):
         self._number("attachment", 0.0, 1.0)
         self._number("detachment", 0.0, 1.0)
         if self.detachment <= self.attachment:
-            raise InputError(f"detachment {self.detachment:g} is not above attachment {self.attachment:g}; raise it")
+            raise InputError(
+                f"detachment {self.detachment:g} is not above attachment {self.attachment:g}; raise it"
+            )
 
     def queries(self, names: Names) -> tuple[Query, ...]:
         return (Layer(positions(names, self.references)[0], self.attachment, self.detachment),)

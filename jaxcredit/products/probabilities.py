@@ -54,7 +54,9 @@ class Survival(_Probability):
     def queries(self, names: Names) -> tuple[Query, ...]:
         pool, listed = positions(names, self.references)[0], isinstance(self.maturity, tuple)
         if listed and len(self.times) != len(pool):
-            raise InputError(f"maturity has {len(self.times)} times for {len(pool)} references; give one each")
+            raise InputError(
+                f"maturity has {len(self.times)} times for {len(pool)} references; give one each"
+            )
         return (Alive(pool, (self.times if listed else self.times * len(pool),), (0.0,)),)
 
     def moments(self, answers: Sequence[Any], model: Model, grid: Grid) -> Float[Array, "moment"]:
@@ -121,4 +123,6 @@ class Dependence(_Probability):
         first_fails, second_fails = second + neither, first + neither
         deviations = jnp.sqrt(first_fails * (both + first) * second_fails * (both + second))
         correlation = (both * neither - first * second) / deviations
-        return DependenceFigures(both, first, second, neither, neither / second_fails, neither / first_fails, correlation)
+        return DependenceFigures(
+            both, first, second, neither, neither / second_fails, neither / first_fails, correlation
+        )

@@ -33,7 +33,9 @@ class StandardFigures(NamedTuple):
     """The coupon that would make the clean upfront zero."""
 
 
-def standard_figures(protection: Array, annuity: Array, coupon: Any, notional: Any, rebate: Any) -> StandardFigures:
+def standard_figures(
+    protection: Array, annuity: Array, coupon: Any, notional: Any, rebate: Any
+) -> StandardFigures:
     """From the protection leg and the clean annuity of a unit notional, both valued at cash settlement."""
     clean = notional * (protection - coupon * annuity)
     accrued = jnp.broadcast_to(notional * coupon * rebate, clean.shape)

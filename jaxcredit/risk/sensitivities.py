@@ -29,7 +29,9 @@ _NOT_FINITE = "a derivative is not finite: a parameter sits where the model is n
 
 def figure_of(figures: Any, product: Product, figure: str | None) -> Float[Array, ""]:
     """The named figure, or the product's headline one."""
-    offered = {key: value for key, value in figures._asdict().items() if value is not None and value.ndim == 0}
+    offered = {
+        key: value for key, value in figures._asdict().items() if value is not None and value.ndim == 0
+    }
     if (figure or product.headline) not in offered:
         with place(f"product {product.id or product.kind}"):
             raise unknown("figure", figure, offered)
@@ -45,17 +47,23 @@ def jacobian(f: Any, size: int, outputs: int, has_aux: bool = False) -> Any:
 def _exact(model: Model, shift: Shift, plan: Plan, figure: str | None) -> Float[Array, "product entry"]:
     def figures(change: Array) -> Array:
         results = in_order(evaluate(shift(model, change), plan, jnp.uint32(0)), plan)
-        return jnp.stack([figure_of(r.figures, job.product, figure) for r, job in zip(results, plan.jobs, strict=True)])
+        return jnp.stack(
+            [figure_of(r.figures, job.product, figure) for r, job in zip(results, plan.jobs, strict=True)]
+        )
 
     return jacobian(figures, shift.size, len(plan.jobs))
 
 
 @functools.partial(jax.jit, static_argnames=("plan", "figure"))
-def _simulated(model: Model, shift: Shift, plan: Plan, figure: str | None, seed: Int[Array, ""]) -> Float[Array, "lane product entry"]:
+def _simulated(
+    model: Model, shift: Shift, plan: Plan, figure: str | None, seed: Int[Array, ""]
+) -> Float[Array, "lane product entry"]:
     """Each lane's estimate of the derivatives, linearised at the mean of all lanes."""
     means = [non_negative(sums.mean.mean(0)) for sums in simulate(model, model, plan, seed)[0]]
     slopes = [
-        jax.grad(lambda moments, product=job.product: figure_of(product.figures(moments), product, figure))(mean)
+        jax.grad(lambda moments, product=job.product: figure_of(product.figures(moments), product, figure))(
+            mean
+        )
         for job, mean in zip(plan.jobs, means, strict=True)
     ]
 
@@ -103,8 +111,13 @@ class Sensitivities:
         for key, table in self.derivatives.items():
             for path, values in table.items():
                 for index in np.ndindex(values.shape):
-                    error = float(self.standard_error[key][path][index]) if key in self.standard_error else None
-                    rows.setdefault(path + "".join(f"[{i}]" for i in index), {})[key] = (float(values[index]), error)
+                    error = (
+                        float(self.standard_error[key][path][index]) if key in self.standard_error else None
+                    )
+                    rows.setdefault(path + "".join(f"[{i}]" for i in index), {})[key] = (
+                        float(values[index]),
+                        error,
+                    )
         return rows
 
     def to_frame(self) -> "pd.DataFrame":
@@ -142,13 +155,23 @@ def sensitivities(
     known = slots(model)
     parameters = [resolve(model, path, layout, known) for path in wrt or every_path(model)]
     shift = Shift(model, parameters)
-    pricer = Pricer(model, [products] if isinstance(products, Product) else products, method=method, paths=paths, seed=seed)
+    pricer = Pricer(
+        model,
+        [products] if isinstance(products, Product) else products,
+        method=method,
+        paths=paths,
+        seed=seed,
+    )
     if shift.size * len(pricer.products) > MAX_ENTRIES:
         raise InputError(f"that is over {MAX_ENTRIES:,} derivatives; name the parameters you need")
     results: Results = pricer.first(model)
     derivatives, errors = {}, {}
     for simulated in (False, True):
-        jobs = {k: job for k, job in zip(results, pricer.plan.jobs, strict=True) if (job.engine == "simulation") == simulated}
+        jobs = {
+            k: job
+            for k, job in zip(results, pricer.plan.jobs, strict=True)
+            if (job.engine == "simulation") == simulated
+        }
         plan = pricer.plan.only(jobs.values())
         if jobs and simulated:
             lanes = np.asarray(_simulated(model, shift, plan, figure, pricer.seed))

@@ -71,7 +71,9 @@ def _work_per_point(model: Model, plan: Plan) -> float:
     work = 256.0
     for query, route in (pair for job in plan.of("exact") for pair in job.queries):
         count = len(query.names)
-        cases = {"subsets": 2 ** min(count, 12) if getattr(query, "rank", 2) > 1 else 1, "direct": 1}.get(route.way, 256)
+        cases = {"subsets": 2 ** min(count, 12) if getattr(query, "rank", 2) > 1 else 1, "direct": 1}.get(
+            route.way, 256
+        )
         work = max(work, plan.grid(model, "exact").size * cases * (count + 8 * (model.regimes.count**2 - 1)))
     return work + len(involved(plan.jobs))
 
@@ -108,7 +110,9 @@ class Sweeper:
         plan, devices = self.pricer.plan, all_devices()
         work = _work_per_point(self.model, plan) * (1 + min(self.shift.size, len(plan.jobs)))
         rows = chunk_rows(work, 2.0**16)
-        usual = 4 if plan.of("simulation") else len(devices) * min(rows * 256, 2**16 if rows < 4096 else 2**20)
+        usual = (
+            4 if plan.of("simulation") else len(devices) * min(rows * 256, 2**16 if rows < 4096 else 2**20)
+        )
         self.chunk_size = min(self.points, chunk_size or usual)
         self.chunks = -(-self.points // self.chunk_size)
         self._work = _Work(plan, tuple(self.pricer.products), varied, figure, rows, devices)
@@ -118,12 +122,19 @@ class Sweeper:
         base, corners = jax.tree.map(np.asarray, self.model), []
         ends = [sorted({float(values.min()), float(values.max())}) for values in self.axes.values()]
         for point in itertools.product(*ends):
-            with place("at " + ", ".join(f"{path} = {x:g}" for path, x in zip(self.axes, point, strict=True))):
+            with place(
+                "at " + ", ".join(f"{path} = {x:g}" for path, x in zip(self.axes, point, strict=True))
+            ):
                 corner = assigned(base, varied, point)
                 checked(corner)
             corners.append(corner)
         if method == "simulation" or len(corners) > 32:
-            return [corners[i] for i in np.unique(np.linspace(0, len(corners) - 1, 2 if method == "simulation" else 32).astype(int))]
+            return [
+                corners[i]
+                for i in np.unique(
+                    np.linspace(0, len(corners) - 1, 2 if method == "simulation" else 32).astype(int)
+                )
+            ]
         return corners
 
     def chunk(self, index: int) -> Columns:
@@ -132,10 +143,16 @@ class Sweeper:
         count = min(self.chunk_size, self.points - first)
         places = np.unravel_index(np.minimum(first + np.arange(self.chunk_size), self.points - 1), self.shape)
         values = np.stack([axis[i] for axis, i in zip(self.axes.values(), places, strict=True)], axis=1)
-        slopes, results = jax.tree.map(np.asarray, _points(self.model, self.shift, values, self.pricer.seed, self._work))
+        slopes, results = jax.tree.map(
+            np.asarray, _points(self.model, self.shift, values, self.pricer.seed, self._work)
+        )
         columns = dict(zip(self.axes, values.T, strict=True))
-        entries = [p.path + "".join(f"[{i}]" for i in index) for p in self.wrt for index in np.ndindex(p.shape)]
-        for row, ((key, product), result) in enumerate(zip(self.pricer.products.items(), results, strict=True)):
+        entries = [
+            p.path + "".join(f"[{i}]" for i in index) for p in self.wrt for index in np.ndindex(p.shape)
+        ]
+        for row, ((key, product), result) in enumerate(
+            zip(self.pricer.products.items(), results, strict=True)
+        ):
             for prefix, figures in ((key, result.figures), (f"{key}.standard_error", result.standard_error)):
                 for name, value in ({} if figures is None else figures._asdict()).items():
                     if value is not None and value.ndim > 1:
@@ -198,8 +215,14 @@ def sweep(
     wrt = [wrt] if isinstance(wrt, str) else wrt
     sweeper = Sweeper(model, products, vary, wrt, figure, layout, method=method, paths=paths, seed=seed)
     if sweeper.points > MAX_POINTS_IN_MEMORY:
-        raise InputError(f"{sweeper.points:,} points are too many to hold; stream them with `jaxcredit sweep`")
+        raise InputError(
+            f"{sweeper.points:,} points are too many to hold; stream them with `jaxcredit sweep`"
+        )
     chunks = [sweeper.chunk(index) for index in range(sweeper.chunks)]
     names = [name for name in chunks[0] if name not in sweeper.axes]
-    values = {name: np.concatenate([chunk[name] for chunk in chunks]).reshape(sweeper.shape) for name in names}
-    return Sweep(sweeper.axes, {name: status_text(x) if x.dtype == np.int8 else x for name, x in values.items()})
+    values = {
+        name: np.concatenate([chunk[name] for chunk in chunks]).reshape(sweeper.shape) for name in names
+    }
+    return Sweep(
+        sweeper.axes, {name: status_text(x) if x.dtype == np.int8 else x for name, x in values.items()}
+    )
