@@ -12,6 +12,10 @@ SEMIANNUAL_ROLL_FROM = dt.date(2015, 12, 20)
 _TENOR = re.compile(r"(?:(\d+(?:\.\d+)?)\s*(?:y|yrs?|years?))?\s*(?:(\d+)\s*(?:m|mos?|mths?|months?))?")
 
 
+class MaturedError(InputError):
+    """A tenor whose standard contract has no time left."""
+
+
 def years_between(start: dt.date, end: dt.date) -> float:
     """ACT/365F, the time axis of every curve."""
     return (end - start).days / 365
@@ -58,6 +62,8 @@ def tenor_years(tenor: str) -> float | None:
 
 def tenor_label(years: float) -> str:
     months = round(years * 12)
+    if abs(years * 12 - months) > 0.01:
+        return f"{years:.4g}Y"
     return f"{months}M" if months % 12 or not months else f"{months // 12}Y"
 
 
@@ -81,5 +87,5 @@ def standard_maturity(trade_date: dt.date, tenor: str | float, roll: str | None 
         anchor = add_months(anchor, -3)
     maturity = add_months(anchor, round(years * 12) + 3)
     if maturity <= trade_date:
-        raise InputError(f"the {tenor_label(years)} contract matured on {maturity}; use a longer tenor")
+        raise MaturedError(f"the {tenor_label(years)} contract matured on {maturity}; use a longer tenor")
     return maturity

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 from jaxcredit.errors import InputError
 from jaxcredit.market.dates import years_between
 from jaxcredit.market.piecewise import increasing_times, overlaps
-from jaxcredit.numerics.arrays import known, numbers
+from jaxcredit.numerics.arrays import known, namespace, numbers
 from jaxcredit.numerics.special import decay_integral, log1p_ratio, riccati
 
 Times = Float[Any, "time"]
@@ -35,7 +35,8 @@ class Discount(eqx.Module):
         """Minus the derivative of `log_factor`, from the left."""
 
     def factor(self, times: Times) -> Float[Array, "time"]:
-        return jnp.exp(self.log_factor(times))
+        logs = self.log_factor(times)
+        return namespace(logs).exp(logs)
 
     @property
     def regime_rates(self) -> Float[Array, "regime"] | None:
@@ -62,7 +63,7 @@ class FlatRate(Discount):
         return -self.forward(times) * times
 
     def forward(self, times: Times) -> Float[Array, "time"]:
-        return jnp.full(times.shape, 0.0 if self.rate.ndim else self.rate)
+        return namespace(self.rate).full(times.shape, 0.0 if self.rate.ndim else self.rate)
 
     @property
     def regime_rates(self) -> Float[Array, "regime"] | None:
@@ -136,7 +137,7 @@ class DiscountCurve(Discount):
         rates, at = numbers("zero_rates", zero_rates, -1.0, 1.0), np.array(increasing_times("times", times))
         if rates.shape != at.shape:
             raise InputError(f"zero_rates has {rates.size} values for {at.size} times; give one each")
-        return DiscountCurve(times, (np if isinstance(rates, np.ndarray) else jnp).exp(-rates * at))
+        return DiscountCurve(times, namespace(rates).exp(-rates * at))
 
     @property
     def knots(self) -> tuple[float, ...]:
@@ -144,9 +145,9 @@ class DiscountCurve(Discount):
 
     def forwards(self) -> Float[Array, "piece"]:
         """The constant forward rate up to each knot, and after the last."""
-        skip = int(self.times[0] == 0)
-        logs = jnp.log(self.factors[skip:])
-        return -jnp.diff(logs, prepend=0.0) / np.diff(self.times[skip:], prepend=0.0)
+        skip, xp = int(self.times[0] == 0), namespace(self.factors)
+        logs = xp.log(self.factors[skip:])
+        return -xp.diff(logs, prepend=0.0) / np.diff(self.times[skip:], prepend=0.0)
 
     def log_factor(self, times: Times) -> Float[Array, "time"]:
         return -self.forwards() @ overlaps(self.knots, times)

@@ -31,6 +31,11 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def namespace(*values: Any) -> Any:
+    """NumPy if every value is a NumPy array, so that work on the host compiles nothing; else `jax.numpy`."""
+    return np if all(isinstance(value, np.ndarray | np.generic) for value in values) else jnp
+
+
 def numbers(key: str, value: Any, low: float = -np.inf, high: float = np.inf) -> Any:
     """`value` as a float array. Where it can be seen, it must be finite and within the bounds."""
     if is_traced(value):

@@ -1,7 +1,7 @@
 """The two legs of a swap, from an exposure on a grid."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,10 +16,10 @@ from jaxcredit.numerics.grid import Grid
 class LegWeights(NamedTuple):
     """The legs as linear maps: of the payout, and of the outstanding and rated values plus a constant."""
 
-    payout: Float[Array, "*swap time"]
-    outstanding: Float[Array, "*swap time"]
-    rated: Float[Array, "*swap time"]
-    constant: Float[Array, "*swap"]
+    payout: Float[Any, "*swap time"]
+    outstanding: Float[Any, "*swap time"]
+    rated: Float[Any, "*swap time"]
+    constant: Float[Any, "*swap"]
 
     def legs(self, exposure: Exposure) -> tuple[Float[Array, "*batch"], Float[Array, "*batch"]]:
         """The protection leg and the annuity, with the exposure's axes before the swaps'."""
@@ -44,20 +44,21 @@ def leg_weights(grid: Grid, schedule: Schedule, discount: Discount, accrued: boo
     where F = E[D·N] and G = E[D·r·N].
     """
     whole, plain, accrual, at_ends = _quadrature(grid, schedule)
-    factor, nothing = discount.factor(grid.times), jnp.zeros(grid.size)
+    factor, nothing = discount.factor(grid.times), np.zeros(grid.size)
     if not schedule.end.size:
-        return LegWeights(factor * whole, factor * whole, nothing, jnp.zeros(()))
-    outstanding, rated, constant, steps = nothing, nothing, jnp.zeros(()), np.zeros_like(schedule.end)
+        return LegWeights(factor * whole, factor * whole, nothing, np.zeros(()))
+    outstanding, rated, constant, steps = nothing, nothing, np.zeros(()), np.zeros_like(schedule.end)
     if accrued:
         rated = -schedule.slope * factor * accrual
         outstanding = schedule.slope * factor * plain + discount.forward(grid.times) * rated
         opening = schedule.slope * (schedule.start - schedule.origin)
         steps = np.append(opening[1:], 0.0) - schedule.slope * (schedule.end - schedule.origin)
-        constant += opening[0]
+        constant = constant + opening[0]
     if np.abs(steps + schedule.fraction).max() > 1e-14 or (schedule.pay != schedule.end).any():
         coupons = schedule.fraction * discount.factor(schedule.pay)
-        outstanding += (coupons + steps * discount.factor(schedule.end)) @ at_ends
-        rated -= (coupons * (schedule.pay - schedule.end)) @ at_ends  # the regime's rate over the payment lag
+        outstanding = outstanding + (coupons + steps * discount.factor(schedule.end)) @ at_ends
+        # the regime's rate over the payment lag
+        rated = rated - (coupons * (schedule.pay - schedule.end)) @ at_ends
     if schedule.rebate:
-        constant -= schedule.rebate * discount.factor(np.array([schedule.settlement]))[0]
+        constant = constant - schedule.rebate * discount.factor(np.array([schedule.settlement]))[0]
     return LegWeights(factor * whole, outstanding, rated, constant)

@@ -1,0 +1,73 @@
+"""The contracts behind CDS quotes, resolved once for each day's market."""
+
+import datetime as dt
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxcredit.errors import InputError
+from jaxcredit.market.dates import MaturedError, standard_maturity, tenor_label
+from jaxcredit.market.discount import Discount, as_discount
+from jaxcredit.market.quotes import Curves
+from jaxcredit.market.schedule import Schedule, regular_schedule, standard_schedule
+from jaxcredit.numerics.arrays import known
+
+MAX_SPREAD = 100.0
+
+
+@dataclass(frozen=True, eq=False)
+class Day:
+    """A discount curve, and a contract for each tenor. A hazard rate holds up to each of `knots`.
+
+    A tenor that has matured has the knot 0, and the longest schedule stands in for it.
+    """
+
+    date: dt.date | None
+    discount: Discount
+    schedules: tuple[Schedule, ...]
+    knots: np.ndarray
+
+
+def _day(tenors: np.ndarray, date: dt.date | None, discount: Discount, standard: bool) -> Day:
+    def schedule(tenor: float) -> Schedule | None:
+        if not standard:
+            return regular_schedule(tenor, 4) if tenor else None
+        if date is None:
+            raise InputError("standard contracts need a trade date; add a date column, or give --date")
+        try:
+            return standard_schedule(date, standard_maturity(date, tenor))
+        except MaturedError:
+            return None
+
+    found = [schedule(tenor) for tenor in tenors.tolist()]
+    knots = np.array([0.0 if each is None else each.horizon for each in found])
+    return Day(date, discount, tuple(each or found[-1] or regular_schedule(1.0, 4) for each in found), knots)
+
+
+class Contracts:
+    """Which `Day` each curve belongs to, which quotes can be used, and why a curve cannot."""
+
+    def __init__(self, curves: Curves, discount: Any, standard: bool) -> None:
+        given, self.notes = None if discount is None else as_discount(discount), []
+        if given is None and any(own is None for own in curves.discounts):
+            self.notes.append("no rate was given, so the rate is 0; give --rate or --discount")
+        fallback = given or as_discount(0.0)
+        discounts = [fallback if given or own is None else own for own in curves.discounts]
+        days: dict[tuple, int] = {}
+        keys = [(date if standard else None, id(each)) for date, each in zip(curves.dates, discounts, strict=True)]
+        self.which = np.array([days.setdefault(key, len(days)) for key in keys], np.int32)
+        firsts = np.unique(self.which, return_index=True)[1]
+        self.days = [_day(curves.tenors, keys[row][0], discounts[row], standard) for row in firsts]
+        alive = np.array([day.knots > 0 for day in self.days])[self.which]
+        self.quoted = curves.quoted & alive
+        if (curves.quoted & ~alive).any():
+            self.notes.append("a 0M quote was left out where its contract has no time left")
+        self.faults: dict[int, str] = {int(row): "there is no quote" for row in np.flatnonzero(~self.quoted.any(1))}
+        spreads, upfronts = known(curves.spreads), known(curves.upfronts)
+        if spreads is not None and upfronts is not None:
+            sound = (spreads >= 0) & (spreads <= MAX_SPREAD) & (np.abs(upfronts) <= 1) & ((spreads > 0) | (upfronts > 0))
+            for row, column in np.argwhere(self.quoted & ~sound)[::-1].tolist():
+                quote = f"the {tenor_label(curves.tenors[column])} quote of {spreads[row, column] * 1e4:g} bp"
+                self.faults[row] = f"{quote} is impossible; give a positive spread, and an upfront within 100%"
+            self.quoted[list(self.faults)] = False

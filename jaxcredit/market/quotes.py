@@ -1,0 +1,131 @@
+"""Market quotes: CDS curves, and index and tranche quotes."""
+
+import copy
+import datetime as dt
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxcredit.errors import InputError
+from jaxcredit.market.dates import tenor_label, tenor_years
+from jaxcredit.market.discount import Discount
+from jaxcredit.numerics.arrays import is_traced, known, numbers
+
+MAX_TENORS = 64
+
+
+def _years(tenor: str | float) -> float:
+    years = tenor_years(tenor) if isinstance(tenor, str) else float(numbers("tenor", tenor))
+    if years is None or not 0 <= years <= 100:
+        raise InputError(f"{tenor!r} is not a tenor; give up to 100 years, or text like 6M or 5Y")
+    return years
+
+
+def _table(key: str, value: Any, shape: tuple[int, int], order: np.ndarray) -> Any:
+    xp = jnp if is_traced(value) else np
+    try:
+        table = xp.broadcast_to(xp.asarray(value, dtype=float), shape)
+    except (TypeError, ValueError):
+        raise InputError(f"{key} does not fit {shape[0]} name(s) × {shape[1]} tenor(s); give a row a name") from None
+    return table[:, order]
+
+
+class Curves:
+    """CDS quotes in decimals: a row a curve and a column a tenor, with NaN for gaps.
+
+    `spreads` are par spreads or, beside `upfronts`, the contracts' coupons. An upfront is clean, a
+    fraction of the notional, and positive when the buyer pays. `weights` multiply squared errors in a
+    fit. `dates` and `discounts` hold one for all curves, or one each. Tenors may come in any order.
+
+    >>> Curves(["A"], ["5Y", "6M"], [[0.012, 0.008]]).spreads.tolist()
+    [[0.008, 0.012]]
+    """
+
+    def __init__(
+        self,
+        names: Sequence[str],
+        tenors: Sequence[str | float],
+        spreads: Any,
+        *,
+        recovery: Any = 0.4,
+        upfronts: Any = 0.0,
+        weights: Any = 1.0,
+        dates: dt.date | Sequence[dt.date | None] | None = None,
+        discounts: Sequence[Discount | None] | None = None,
+        notes: Sequence[str] = (),
+    ) -> None:
+        years = np.array([_years(tenor) for tenor in tenors])
+        if isinstance(names, str) or not len(names) or not 0 < len(years) <= MAX_TENORS:
+            raise InputError(f"give a list of at least one name, and 1 to {MAX_TENORS} tenors")
+        order, shape = np.argsort(years), (len(names), len(years))
+        self.names, self.tenors, self.notes = tuple(map(str, names)), years[order], tuple(notes)
+        for twice in self.tenors[1:][np.diff(self.tenors) < 1e-6][:1]:
+            raise InputError(f"the tenor {tenor_label(twice)} appears twice; keep one")
+        self.spreads: Float[Any, "curve tenor"] = _table("spreads", spreads, shape, order)
+        self.upfronts: Float[Any, "curve tenor"] = _table("upfronts", upfronts, shape, order)
+        self.weights = numbers("weights", _table("weights", weights, shape, order), 0.0)
+        recovery = numbers("recovery", recovery, 0.0, 0.9999)
+        self.recovery = _table("recovery", recovery.reshape(-1, 1), (len(names), 1), np.zeros(1, int))[:, 0]
+        self.dates = (dates,) * len(names) if dates is None or isinstance(dates, dt.date) else tuple(dates)
+        self.discounts = (None,) * len(names) if discounts is None else tuple(discounts)
+        if len(self.dates) != len(names) or len(self.discounts) != len(names):
+            raise InputError(f"dates and discounts need one entry for each of the {len(names)} curves")
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __repr__(self) -> str:
+        return f"Curves({len(self)} curve(s) at {', '.join(map(tenor_label, self.tenors))})"
+
+    def select(self, rows: Sequence[int] | np.ndarray) -> "Curves":
+        """Some of the curves."""
+        part = copy.copy(self)
+        for key in ("names", "dates", "discounts"):
+            setattr(part, key, tuple(getattr(self, key)[row] for row in rows))
+        for key in ("spreads", "upfronts", "weights", "recovery"):
+            setattr(part, key, getattr(self, key)[np.asarray(rows, int)])
+        return part
+
+    @property
+    def quoted(self) -> np.ndarray:
+        """Where there is a quote; everywhere, if a transformation hides the values."""
+        seen = known(self.spreads)
+        return np.ones(self.spreads.shape, bool) if seen is None else ~np.isnan(seen)
+
+
+@dataclass(frozen=True)
+class TrancheQuote:
+    """A `running` spread and an `upfront`, in decimals. With no attachment and detachment, the index."""
+
+    tenor: Any
+    attachment: float | None = None
+    detachment: float | None = None
+    running: float = 0.0
+    upfront: float = 0.0
+    weight: float = 1.0
+    date: dt.date | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "tenor", _years(self.tenor))
+        numbers("running", self.running, 0.0, 20.0)
+        numbers("upfront", self.upfront, -1.0, 1.0)
+        numbers("weight", self.weight, 0.0)
+        if self.running == 0 and self.upfront <= 0:
+            raise InputError("the quote pays nothing for protection; give a running spread or an upfront")
+        low, high = self.attachment, self.detachment
+        if (low, high) != (None, None) and (low is None or high is None or not 0 <= low < high <= 1):
+            raise InputError(f"attachment {low} and detachment {high} are no tranche; give 0 ≤ a < d ≤ 1")
+
+    @property
+    def is_index(self) -> bool:
+        return self.attachment is None
+
+    @property
+    def label(self) -> str:
+        if self.attachment is None or self.detachment is None:
+            return f"{tenor_label(self.tenor)} index"
+        return f"{tenor_label(self.tenor)} {100 * self.attachment:g}-{100 * self.detachment:g}%"
