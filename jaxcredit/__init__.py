@@ -22,6 +22,7 @@ _HOMES = {
     "market.dates": "accrual_start standard_maturity",
     "market.discount": "CirRate DiscountCurve FlatRate",
     "market.piecewise": "Piecewise",
+    "market.quotes": "Curves TrancheQuote",
     "market.rate_quotes": "RateQuote discount_from_quotes",
     "models.base": "Model",
     "models.cev": "Cev",
@@ -50,10 +51,10 @@ _HOMES = {
     "calibration.bootstrap": "bootstrap",
     "calibration.fit": "calibrate",
     "calibration.implied": "implied_correlations",
-    "calibration.quotes": "Curves TrancheQuote",
     "io.deal": "Deal load_deal",
     "io.deal_writer": "save_deal",
     "io.quotes": "read_curves",
+    "io.rates": "read_discount",
     "io.tranche_quotes": "read_tranches",
 }
 _HOME_OF = {name: module for module, names in _HOMES.items() for name in names.split()}

@@ -83,7 +83,7 @@ def cut(schedule: Schedule, rate_knots: Sequence[float], hazard_knots: Sequence[
 
 def side_by_side(each: Sequence[Segments], multiple: int = 1) -> Segments:
     """Vectors of segments as columns, padded to a common length that is a `multiple`."""
-    length = -(-max(len(segments.start) for segments in each) // multiple) * multiple
+    length = -(-max(1, *(len(segments.start) for segments in each)) // multiple) * multiple
     fields = zip(*each, strict=True)
     return Segments(*(np.stack([np.pad(x, (0, length - len(x))) for x in field], axis=1) for field in fields))
 
@@ -97,7 +97,7 @@ def discounted(segments: Segments, discount: Discount) -> Terms:
 
 
 def advance(
-    legs: Legs, terms: Terms, hazard: Float[Array, "piece trade"], which: Int[Array, "trade"] | None = None
+    legs: Legs, terms: Terms, hazard: Float[Array, "piece trade"], which: Int[Array, "trade"] | None = None, padded: bool = False
 ) -> Legs:
     """Carry the legs across the segments. `which` picks each trade's schedule, if there are several."""
 
@@ -113,7 +113,11 @@ def advance(
         protection = legs.protection + legs.alive * spent * mean * term.protected
         return Legs(legs.alive * decayed, protection, legs.annuity + legs.alive * premium), None
 
-    return jax.lax.scan(cross, legs, terms)[0]
+    def unless_padding(legs: Legs, term: Terms) -> tuple[Legs, None]:
+        used = (term.width + term.coupon).max() > 0
+        return jax.lax.cond(used, cross, lambda legs, _: (legs, None), legs, term)
+
+    return jax.lax.scan(unless_padding if padded else cross, legs, terms)[0]
 
 
 def today(like: Float[Array, "trade"]) -> Legs:

@@ -1,0 +1,88 @@
+"""The bootstrap of piecewise-constant hazard rates from par spreads or upfronts."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxcredit.engines.strip import Cuts, Ladder, Rows, Stripped, strip, strip_status
+from jaxcredit.errors import InputError
+from jaxcredit.market.contracts import Contracts
+from jaxcredit.market.piecewise import Piecewise
+from jaxcredit.market.quotes import Curves
+from jaxcredit.models.hazard import Hazard
+from jaxcredit.models.names import Names
+from jaxcredit.numerics.batching import all_devices
+
+_strip = jax.jit(strip, static_argnames="devices")
+_ladder = jax.jit(Cuts.ladder)
+
+
+@dataclass(frozen=True)
+class HazardCurves:
+    """Stripped curves. `hazard` is NaN for a curve whose `status` is not "ok"."""
+
+    curves: Curves
+    contracts: Contracts
+    stripped: Stripped
+
+    @property
+    def hazard(self) -> Float[Array, "curve tenor"]:
+        """The rate up to each of `times`. A gap in the quotes takes the rate of the next quote."""
+        return self.stripped.hazard
+
+    @property
+    def times(self) -> Float[np.ndarray, "curve tenor"]:
+        return np.array([day.knots for day in self.contracts.days])[self.contracts.which]
+
+    @property
+    def status(self) -> list[str]:
+        codes, found = np.asarray(self.stripped.code), ["ok"] * len(self.curves)
+        for row in np.flatnonzero(codes.any(1)):
+            found[row] = strip_status(codes[row], self.curves.tenors)
+        for row, fault in self.contracts.faults.items():
+            found[row] = fault
+        return found
+
+    def model(self, rows: Any = None) -> Hazard:
+        """A model of these curves; by default, of all that were stripped. They must share a day."""
+        rows = np.flatnonzero(np.array(self.status) == "ok") if rows is None else np.asarray(rows)
+        days = np.unique(self.contracts.which[rows])
+        if len(days) != 1:
+            raise InputError("one model needs stripped curves of one date and discount curve; select some rows")
+        day = self.contracts.days[days[0]]
+        curve = Piecewise(day.knots[day.knots > 0].tolist(), self.hazard[rows][:, day.knots > 0])
+        names = Names([self.curves.names[row] for row in rows], self.curves.recovery[rows], hazard=curve)
+        return Hazard(names, discount=day.discount)
+
+    def __repr__(self) -> str:
+        return f"HazardCurves({self.status.count('ok')} of {len(self.curves)} stripped)"
+
+
+def rows_of(curves: Curves, contracts: Contracts) -> Rows:
+    return Rows(curves.spreads, curves.upfronts, curves.recovery, contracts.quoted, contracts.which)  # type: ignore[arg-type]
+
+
+def ladder_of(contracts: Contracts) -> Ladder:
+    cuts, discounts = Cuts(contracts.days, contracts.quoted), [day.discount for day in contracts.days]
+    if all(discount is discounts[0] for discount in discounts):
+        return _ladder(cuts, discounts[0])
+    days = [_ladder(cuts.of_day(day), discount) for day, discount in enumerate(discounts)]
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=-1), *days)
+
+
+def bootstrap(curves: Curves, discount: Any = None, *, standard: bool = False) -> HazardCurves:
+    """The hazard rates that reprice every quote, for all curves in one batch, differentiable in the quotes.
+
+    Tenors are year counts with a quarterly premium and accrual or, with `standard`, standard contracts
+    from each curve's date. `discount` defaults to the curves' own.
+
+    >>> found = bootstrap(Curves(["A", "B"], [1, 5], [[0.01, 0.02], [0.20, 0.01]]), 0.03)
+    >>> np.round(found.hazard[0], 4).tolist(), found.status[1][:45]
+    ([0.0166, 0.0382], 'the 5Y quote implies a negative hazard rate: ')
+    """
+    contracts = Contracts(curves, discount, standard)
+    return HazardCurves(curves, contracts, _strip(ladder_of(contracts), rows_of(curves, contracts), all_devices()))

@@ -1,0 +1,119 @@
+"""Fitting every curve on its own, all in one batch."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxcredit.calibration.curve_legs import CurveLegs, CurveQuotes, curve_legs, curve_quotes, horizon_of
+from jaxcredit.calibration.optimiser import minimise, poorly_identified
+from jaxcredit.calibration.report import NO_VALID_START, NOT_CONVERGED, Fit, curve_line, diagnosis
+from jaxcredit.calibration.request import Request, check_marginals
+from jaxcredit.calibration.space import Levels, Space, make_space
+from jaxcredit.calibration.templates import Setting
+from jaxcredit.market.contracts import Contracts
+from jaxcredit.market.quotes import Curves
+from jaxcredit.models.base import Model, altered
+from jaxcredit.models.parameters import checked
+from jaxcredit.numerics.arrays import tolerance
+from jaxcredit.numerics.batching import all_devices, chunk_rows, over_devices
+from jaxcredit.numerics.grid import make_grid
+
+_TOO_ABRUPT = "the fitted survival curve falls too abruptly to be priced accurately; check the quotes"
+
+
+@jax.jit
+def _scales(quotes: CurveQuotes) -> tuple[Array, Levels]:
+    spreads = quotes.rough_spreads()
+    levels = quotes.levels(spreads)
+    return spreads, levels._replace(pool=levels.level)
+
+
+def _one(shared: tuple[Space, CurveLegs], theta: Array, row: tuple) -> tuple[Model, CurveLegs, CurveQuotes, Array]:
+    (space, legs), (day, *rest) = shared, row
+    quotes, spreads, levels = jax.tree.map(lambda x: x[None], rest)
+    legs = jax.tree.map(lambda x: x[0] if len(x) == 1 else x[day], legs)
+    return space.model(theta, levels._replace(pool=levels.pool[0]), quotes.recovery), legs, quotes, spreads
+
+
+@functools.partial(jax.jit, static_argnames="devices")
+def _errors(shared: tuple, theta: Float[Array, "row free"], rows: tuple, devices: tuple) -> tuple[Array, Array]:
+    """Jacobians and errors."""
+
+    def errors(shared: tuple, theta: Array, row: tuple) -> tuple[Array, Array]:
+        model, legs, quotes, spreads = _one(shared, theta, row)
+        return (legs.errors(model.marginals(legs.grid), model.names.recovery, quotes, spreads)[0],) * 2
+
+    def some(shared: tuple, part: tuple) -> Any:
+        return jax.vmap(jax.jacfwd(functools.partial(errors, shared), has_aux=True))(*part)
+
+    return over_devices(some, shared, (theta, rows), devices)
+
+
+@jax.jit
+def _priced(shared: tuple, theta: Float[Array, "row free"], rows: tuple) -> Any:
+    """Each curve's model, market and model par spreads, and roughness."""
+
+    def one(theta: Array, row: tuple) -> Any:
+        model, legs, quotes, _ = _one(shared, theta, row)
+        exposure = model.marginals(legs.grid)
+        protection, annuity = legs.legs(exposure, model.names.recovery)
+        market = quotes.coupon + quotes.upfront / annuity
+        return model, market[0], (protection / annuity)[0], legs.grid.roughness(exposure.outstanding)
+
+    return jax.vmap(one)(theta, rows)
+
+
+def _in_batches(f: Any, size: int, theta: np.ndarray, rows: Any, chosen: Int[np.ndarray, "row"]) -> Any:
+    """`f` on batches of one size, so that it compiles once. They are all queued before any is read."""
+    picks = [np.minimum(np.arange(first, first + size), len(chosen) - 1) for first in range(0, len(chosen), size)]
+    parts = [f(theta[pick], jax.tree.map(lambda x, pick=pick: x[chosen[pick]], rows)) for pick in picks]
+    return jax.tree.map(lambda *each: np.concatenate(each)[: len(chosen)], *parts)
+
+
+def fit_each(curves: Curves, request: Request) -> Fit:
+    contracts = Contracts(curves, request.discount, request.standard)
+    usable = np.flatnonzero(contracts.quoted.any(1))
+    fit = Fit(each=True, standard=request.standard, notes=contracts.notes)
+    fit.curves = [curve_line(curves, row, contracts.quoted[row], contracts.faults.get(row, "")) for row in range(len(curves))]
+    if not usable.size:
+        return fit
+    quotes, devices = curve_quotes(curves, contracts, usable), all_devices()
+    rows = jax.tree.map(np.asarray, (contracts.which[usable], quotes, *_scales(quotes)))
+    setting = Setting(request.regimes, request.groups, alone=True, curves=True, dependence=False, exact=False)
+    typical = Levels(*(np.median(x)[None] for x in rows[3][:3]), np.median(rows[3].pool))  # type: ignore[call-arg, arg-type]
+    space, fit.held = make_space(request.kind, ("name",), 1, setting, contracts.days[0].discount, request.fix, request.free, typical)
+    check_marginals(space.template)
+    legs, fine = (curve_legs(make_grid([horizon_of(contracts.days)], level), contracts.days) for level in (0, 2))
+    shared, batch = jax.device_put((space, legs)), len(devices) * chunk_rows(2.0**13)
+
+    def evaluate(problems: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return _in_batches(lambda *part: _errors(shared, *part, devices), batch, theta, rows, problems)[::-1]
+
+    weights = np.where(quotes.quoted, curves.weights[usable], 0.0)
+    search = request.search(starts=4, steps=6, trial_steps=12, max_steps=400, floor=1e-4)
+    point, converged, steps = minimise(evaluate, weights, space.size, search)
+    priced = functools.partial(_priced, jax.device_put((space, fine)))
+    models, market, spreads, roughness = _in_batches(priced, batch, point.theta, rows, np.arange(len(usable)))
+    labels, bound = space.labels(), space.at_bounds(point.theta)
+    loose, idle = poorly_identified(point, quotes.quoted.sum(1), search.floor), ~point.curvature.any(1)
+    for i, row in enumerate(usable.tolist()):
+        status = "ok" if converged[i] else NOT_CONVERGED.format(steps[i])
+        status = NO_VALID_START if np.isinf(point.cost[i]) else _TOO_ABRUPT if roughness[i] > tolerance(1e-5) else status
+        if status in (NO_VALID_START, _TOO_ABRUPT):
+            fit.curves[row]["status"] = status
+            continue
+        fit.curves[row] = curve_line(curves, row, quotes.quoted[i], status, market[i], spreads[i])
+        fit.curves[row] |= {"converged": bool(converged[i]), "steps": int(steps[i])} | diagnosis(labels, bound[i], loose[i], idle[i])
+        discount = contracts.days[contracts.which[row]].discount
+        fit._builders[row] = functools.partial(_model, models, i, curves.names[row], discount)
+    fit.held |= {labels[j]: "it has no effect on the quotes" for j in np.flatnonzero(idle.all(0))}
+    return fit
+
+
+def _model(models: Model, row: int, name: str, discount: Any) -> Model:
+    model = jax.tree.map(lambda x: x[row], models)
+    return checked(altered(model, names=altered(model.names, ids=(name,)), discount=discount))

@@ -1,0 +1,108 @@
+"""Derivatives of values in the market quotes, by implicit differentiation of the fit.
+
+At the optimum the gradient g(θ, q) of the objective is zero, so dθ/dq = −(∂g/∂θ)⁻¹ ∂g/∂q. The ridge keeps
+that Hessian invertible where the quotes leave parameters loose.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxcredit.calibration.objective import Market, Objective
+from jaxcredit.calibration.optimiser import Search
+from jaxcredit.calibration.problem import Problem
+from jaxcredit.calibration.request import Request
+from jaxcredit.engines.plan import Plan
+from jaxcredit.engines.pricer import Pricer, Products, evaluate, in_order, named
+from jaxcredit.errors import InputError
+from jaxcredit.models.base import Model
+from jaxcredit.products.base import Product
+
+Quotes = tuple[Float[Array, "name tenor"], Float[Array, "name tenor"], Float[Array, "quote"], Float[Array, "quote"]]
+"""The curves' coupons and upfronts, and the pool's."""
+
+
+def _numbers(market: Market) -> Quotes:
+    return market.curves.coupon, market.curves.upfront, market.running, market.upfront
+
+
+def _with(market: Market, quotes: Quotes) -> Market:
+    return Market(market.curves._replace(coupon=quotes[0], upfront=quotes[1]), *quotes[2:])
+
+
+def _value(figures: Any, product: Product) -> Array:
+    if hasattr(figures, "annuity") and figures.value is None:
+        return figures.protection_leg - jax.lax.stop_gradient(figures.spread) * figures.annuity
+    return getattr(figures, next(key for key in ("value", "clean_upfront", "price", product.headline) if hasattr(figures, key)))
+
+
+@jax.jit
+def _gradient_along(objective: Objective, market: Market, terms: tuple, theta: Array, direction: Array) -> Any:
+    """The change, along a direction in θ, of the log objective's gradient in θ and the quotes."""
+    weights, floor, ridge = terms
+
+    def cost(theta: Array, quotes: Quotes) -> Array:
+        return jnp.log(weights @ objective.errors(theta, _with(market, quotes)) ** 2 + floor) + ridge * theta @ theta
+
+    return jax.jvp(lambda theta: jax.grad(cost, (0, 1))(theta, _numbers(market)), (theta,), (direction,))[1]
+
+
+@functools.partial(jax.jit, static_argnames="plan")
+def _value_slopes(objective: Objective, market: Market, theta: Array, plan: Plan, seed: Array, pick: Array) -> Any:
+    """All values, and the gradient in θ and the quotes of the one picked."""
+
+    def picked(theta: Array, quotes: Quotes) -> tuple[Array, Array]:
+        model = objective.pool(objective.names_model(theta, _with(market, quotes).curves)[0])
+        results = in_order(evaluate(model, plan, seed), plan)
+        values = jnp.stack([_value(r.figures, job.product) for r, job in zip(results, plan.jobs, strict=True)])
+        return values @ pick, values
+
+    return jax.grad(picked, (0, 1), has_aux=True)(theta, _numbers(market))
+
+
+@jax.jit
+def _to_raw(adjust: Any, raw: Market, slopes: Quotes) -> Quotes:
+    return jax.vjp(lambda quotes: _numbers(adjust(_with(raw, quotes))[0]), _numbers(raw))[1](slopes)[0]
+
+
+def hedges(
+    problem: Problem, objective: Objective, search: Search, theta: np.ndarray, model: Model, request: Request, products: Products | None
+) -> dict[str, Any]:
+    """See `Fit.hedges`."""
+    if not products and not problem.products:
+        raise InputError("there is nothing to hedge; give products, or tranche quotes")
+    pricer = Pricer(model, named(products or problem.products), paths=request.paths, seed=request.seed)
+    market, terms = problem.market, (problem.weights, search.floor, search.ridge)
+    responses = None
+    if theta.size and problem.weights.size:
+        found = [_gradient_along(objective, market, terms, theta, direction) for direction in np.eye(theta.size)]
+        hessian, responses = jax.tree.map(lambda *each: np.array(each), *found)
+    report = {}
+    for row, (key, result) in enumerate(pricer.first(model).items()):
+        pick = np.eye(len(pricer.products))[row]
+        (pull, direct), values = jax.tree.map(np.asarray, _value_slopes(problem.objective, market, theta, pricer.plan, pricer.seed, pick))
+        total = direct
+        if responses is not None:
+            adjoint = np.linalg.solve(hessian, pull)
+            total = tuple(x - np.tensordot(adjoint, y, 1) for x, y in zip(direct, responses, strict=True))
+        total = jax.tree.map(np.asarray, _to_raw(problem.adjust, problem.raw, total))
+        if result.status != "ok" or not all(np.isfinite(x).all() for x in total):
+            report[key] = {"status": result.status if result.status != "ok" else "a derivative is not finite"}
+            continue
+        pool = {q.label: {"running": float(total[2][i]), "upfront": float(total[3][i])} for i, q in enumerate(problem.quotes)}
+        report[key] = {"value": float(values[row]), "curves": _by_curve(problem, total), "tranches": pool, "status": "ok"}
+        if problem.exact and not problem.equal:
+            report[key]["curves_fixed_dependence"] = _by_curve(problem, [x * problem.factors for x in direct[:2]])
+    return report
+
+
+def _by_curve(problem: Problem, slopes: Any) -> dict[str, list[float]]:
+    """In each quote as it was made: its upfront if it has one, else its spread."""
+    quotes = problem.raw.curves
+    chosen = np.where(quotes.upfront != 0, slopes[1], slopes[0])
+    rows = [] if problem.equal else problem.rows
+    return {problem.curves.names[row]: chosen[i][quotes.quoted[i]].tolist() for i, row in enumerate(rows)}

@@ -1,0 +1,84 @@
+"""Compound and base correlation: the Gaussian copula's reading of tranche prices."""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.polynomial import Chebyshev
+
+from jaxcredit.calibration.objective import plan_moments
+from jaxcredit.engines.plan import Plan, make_plan
+from jaxcredit.errors import InputError
+from jaxcredit.models.base import Model, altered
+from jaxcredit.models.gaussian_copula import GaussianCopula
+from jaxcredit.numerics.arrays import on_host
+from jaxcredit.products.pool import Tranche
+
+HIGHEST = 0.99
+_NODES = 28
+
+
+@functools.partial(jax.jit, static_argnames="plan")
+def _legs(model: Model, correlation: Any, plan: Plan) -> Any:
+    return jnp.stack([each[:2] for each in plan_moments(altered(model, correlation=correlation), plan, None, None)[0]])
+
+
+class Yardstick:
+    """The legs of the base tranches as functions of correlation: Chebyshev series in arcsin √ρ."""
+
+    def __init__(self, model: Model, tranches: Sequence[Tranche]) -> None:
+        if not model.needs_hazard:
+            raise InputError("implied correlation needs the names' hazard curves; give a hazard or copula model")
+        copula = GaussianCopula(model.names, discount=model.discount, regimes=model.regimes, correlation=0.5)
+        self._rows = {key: i for i, key in enumerate(dict.fromkeys(self._base(t, x) for t in tranches for x in (t.attachment, t.detachment) if x))}
+        plan = make_plan(copula, [on_host(copula)], list(self._rows), method="exact")
+        self._angles = np.arcsin(np.sqrt(HIGHEST)) * (1 - np.cos(np.pi * (np.arange(_NODES) + 0.5) / _NODES)) / 2
+        self._table = np.array([_legs(copula, np.sin(angle) ** 2, plan) for angle in self._angles])
+
+    @staticmethod
+    def _base(tranche: Tranche, point: float) -> Tranche:
+        return dataclasses.replace(tranche, attachment=0.0, detachment=point, id="", upfront=0.0, coupon=None)
+
+    def _value(self, tranche: Tranche, point: float) -> Chebyshev:
+        """Of protection on 0 to `point` at the tranche's terms, per unit of the pool."""
+        values = np.zeros(_NODES)
+        if point:
+            protection, annuity = self._table[:, self._rows[self._base(tranche, point)]].T
+            values = point * (protection - tranche.upfront - (tranche.coupon or 0.0) * annuity)
+        return Chebyshev.fit(self._angles, values, _NODES - 1, domain=[0, np.arcsin(np.sqrt(HIGHEST))])
+
+    @staticmethod
+    def _lowest_root(series: Chebyshev) -> float | None:
+        from scipy.optimize import brentq
+
+        for low, high in itertools.pairwise(np.linspace(*series.domain, 400)):
+            if series(low) * series(high) < 0:
+                return brentq(series, low, high, xtol=1e-14)
+        return None
+
+    def implied(self, tranches: Sequence[Tranche]) -> list[dict[str, float | None]]:
+        found: dict[int, dict] = {}
+        bases: dict[Tranche, float | None] = {}
+        for i in sorted(range(len(tranches)), key=lambda i: tranches[i].attachment):
+            tranche = tranches[i]
+            lower, upper = (self._value(tranche, x) for x in (tranche.attachment, tranche.detachment))
+            below = bases.get(self._base(tranche, tranche.attachment)) if tranche.attachment else 0.0
+            solvable = below is not None and np.abs(upper.coef[1:]).max() > 1e-9
+            base = bases[self._base(tranche, tranche.detachment)] = self._lowest_root(upper - lower(below)) if solvable else None
+            angles = {"compound": self._lowest_root(upper - lower), "base": base}
+            found[i] = {key: None if x is None else float(np.sin(x) ** 2) for key, x in angles.items()}
+        return [found[i] for i in range(len(tranches))]
+
+
+def implied_correlations(model: Model, tranches: Sequence[Tranche]) -> list[dict[str, float | None]]:
+    """The `compound` and `base` correlation at which each tranche's `upfront` and `coupon` are fair.
+
+    The model gives the names' hazard curves. Where two compound correlations fit, it is the lower. Base
+    correlations are stripped upwards through adjacent tranches. None means that nothing up to 0.99 fits.
+    """
+    return Yardstick(model, tranches).implied(tranches)

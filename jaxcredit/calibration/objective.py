@@ -1,0 +1,130 @@
+"""One day's joint fit as pure functions: from coordinates and quotes to a model, and to its errors."""
+
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxcredit.calibration.curve_legs import CurveLegs, CurveQuotes
+from jaxcredit.calibration.space import Levels, Space
+from jaxcredit.engines.exact import exact_moments
+from jaxcredit.engines.isda import implied_hazard
+from jaxcredit.engines.plan import Plan
+from jaxcredit.engines.simulation import simulate
+from jaxcredit.market.piecewise import Piecewise
+from jaxcredit.models.base import Model, altered
+
+_ROUNDING = 2e-4
+"""How much the kink where a name's hazard reaches zero is rounded off, so that the fit stays smooth."""
+
+
+class Market(NamedTuple):
+    curves: CurveQuotes
+    """The names' quotes. A pool of equal names has one row, from its index."""
+    running: Float[Any, "quote"]
+    upfront: Float[Any, "quote"]
+
+
+class Objective(eqx.Module):
+    space: Space
+    legs: CurveLegs | None
+    """None if there are no curves to price."""
+    knots: tuple[float, ...] | None = eqx.field(static=True)
+    """Of the names' own hazards, in an exact fit."""
+    copies: tuple[str, ...] | None = eqx.field(static=True)
+    """The ids of a pool of equal names."""
+    plan: Plan | None = eqx.field(default=None, static=True)
+    proposal: Model | None = None
+    """Where tranches are simulated, events are drawn at this model's rates, so that the errors are smooth."""
+    seed: Any = None
+
+    def names_model(self, theta: Array, quotes: CurveQuotes) -> tuple[Model, Float[Array, "name"]]:
+        """The model of the quoted names, and by what factor each one's loading had to shrink."""
+        levels = quotes.levels(quotes.rough_spreads())
+        if self.knots is None:
+            return self.space.model(theta, levels, quotes.recovery), jnp.ones_like(levels.level)
+
+        def completed(log_shrink: Float[Array, "name"]) -> tuple[Model, Float[Array, "name piece"]]:
+            assert self.legs is not None and self.knots is not None
+            shrunk = Levels(*(x * jnp.exp(-log_shrink) for x in levels[:3]), levels.pool)  # type: ignore[call-arg]
+            model = self.space.model(theta, shrunk, quotes.recovery)
+            return model, self.legs.hazards(self.knots, model.marginals(self.legs.grid), model.names.recovery, quotes)
+
+        def complementarity(log_shrink: Float[Array, "name"]) -> Array:
+            """Zero where shrink × least hazard is tiny and both are positive (Fischer and Burmeister)."""
+            least = -1e-3 * jax.nn.logsumexp(-1e3 * completed(log_shrink)[1] / levels.level[:, None], axis=1)
+            return least + log_shrink - jnp.sqrt(least**2 + log_shrink**2 + 2 * _ROUNDING)
+
+        log_shrink = jnp.zeros_like(levels.level)
+        if not self.space.template.needs_hazard:
+            log_shrink = implied_hazard(complementarity, log_shrink + 0.01)[0]
+        model, rates = completed(log_shrink)
+        curve = altered(Piecewise(self.knots, np.zeros(len(self.knots))), rates=rates)
+        return altered(model, names=altered(model.names, hazard=curve)), jnp.exp(-log_shrink)
+
+    def pool(self, model: Model) -> Model:
+        if self.copies is None:
+            return model
+        model = model.select(np.zeros(len(self.copies), int))
+        return altered(model, names=altered(model.names, ids=self.copies))
+
+    def curve_errors(self, theta: Array, quotes: CurveQuotes) -> Float[Array, "name tenor"]:
+        assert self.legs is not None
+        model = self.names_model(theta, quotes)[0]
+        return self.legs.errors(model.marginals(self.legs.grid), model.names.recovery, quotes, quotes.rough_spreads())
+
+    @property
+    def fits_curves(self) -> bool:
+        return self.legs is not None and self.knots is None
+
+    def pool_errors(self, theta: Array, market: Market) -> tuple[Float[Array, "quote"], Float[Array, ""]]:
+        """Each pool quote's protection over its payments, less 1; and the probability that the engine missed."""
+        assert self.plan is not None
+        model = self.pool(self.names_model(theta, market.curves)[0])
+        moments, missing = plan_moments(model, self.plan, self.proposal, self.seed)
+        protection, annuity = jnp.stack([each[:2] for each in moments]).T
+        received = jnp.where(market.upfront < 0, -market.upfront, 0.0)  # on both sides, so that none is negative
+        return (protection + received) / (market.upfront + received + market.running * annuity) - 1, missing
+
+    def errors(self, theta: Array, market: Market) -> Float[Array, "error"]:
+        parts = [self.curve_errors(theta, market.curves).ravel()] if self.fits_curves else []
+        return jnp.concatenate(parts + ([self.pool_errors(theta, market)[0]] if self.plan else []))
+
+
+def plan_moments(model: Model, plan: Plan, proposal: Model | None, seed: Any) -> tuple[list[Array], Array]:
+    """Each job's moments, and the most probability that any missed."""
+    exact = exact_moments(model, plan) if plan.of("exact") else []
+    sums = simulate(model, proposal or model, plan, seed)[0] if plan.of("simulation") else []
+    found = {"exact": (moments for moments, _ in exact), "simulation": (each.mean.mean(0) for each in sums)}
+    missing = jnp.array([0.0, *(answer.missing for _, answers in exact for answer in answers)]).max()
+    return [next(found[job.engine]) for job in plan.jobs], missing
+
+
+@jax.jit
+def curve_slopes(objective: Objective, theta: Array, quotes: CurveQuotes) -> tuple[Array, Array]:
+    """Slopes [name, tenor, shared + own], and errors. A name's errors ignore the others' own coordinates, so
+    one tangent moves an own coordinate of every name."""
+    space = objective.space
+
+    def errors(change: Array) -> tuple[Array, Array]:
+        moved = jnp.concatenate([change[: space.shared], jnp.tile(change[space.shared :], len(quotes.recovery))])
+        return (objective.curve_errors(theta + moved, quotes),) * 2
+
+    return jax.jacfwd(errors, has_aux=True)(jnp.zeros(space.shared + space.own))
+
+
+@functools.partial(jax.jit, static_argnames="forward")
+def pool_slopes(objective: Objective, theta: Array, market: Market, forward: bool) -> tuple[Array, tuple[Array, Array]]:
+    """Slopes [quote, free], and the errors with the probability missed."""
+
+    def errors(theta: Array) -> tuple[Array, tuple[Array, Array]]:
+        found = objective.pool_errors(theta, market)
+        return found[0], found
+
+    return (jax.jacfwd if forward else jax.jacrev)(errors, has_aux=True)(theta)
+
+

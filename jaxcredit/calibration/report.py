@@ -1,0 +1,117 @@
+"""What a calibration returns."""
+
+import datetime as dt
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxcredit.engines.pricer import Products
+from jaxcredit.errors import InputError
+from jaxcredit.io.deal_writer import deal_tables
+from jaxcredit.market.quotes import Curves
+from jaxcredit.models.base import Model
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+NOT_CONVERGED = "did not converge in {} steps; raise --max-steps, or fix a parameter"
+NO_VALID_START = "the model cannot price these quotes from any start; check them, and any fixed value"
+Line = dict[str, Any]
+
+
+def curve_line(
+    curves: Curves, row: int, quoted: np.ndarray, status: str, market: Any = None, model: Any = None
+) -> Line:
+    """One curve of the report. Without `model` spreads, it failed before it could be fitted."""
+    quoted = quoted if quoted.any() else curves.quoted[row]
+    market = np.asarray(curves.spreads[row] if market is None else market)[quoted]
+    line = {"name": curves.names[row], "date": curves.dates[row], "tenors": curves.tenors[quoted].tolist()}
+    line |= {"market": market.tolist(), "model": None, "relative_errors": None, "relative_rmse": None}  # type: ignore[dict-item]
+    if model is not None and np.isfinite(model[quoted]).all():
+        errors = model[quoted] / market - 1
+        rmse = float(np.sqrt(np.mean(errors**2)))
+        line |= {"model": model[quoted].tolist(), "relative_errors": errors.tolist(), "relative_rmse": rmse}  # type: ignore[dict-item]
+    return line | {"status": status}
+
+
+def diagnosis(labels: list[str], bound: np.ndarray, loose: np.ndarray, idle: np.ndarray) -> Line:
+    """Lists of the parameters at a bound, poorly identified, or without any effect on the quotes."""
+    kinds = {"at_bounds": bound, "poorly_identified": loose & ~bound & ~idle, "no_effect": idle & ~bound}
+    return {key: [labels[i] for i in np.flatnonzero(chosen)] for key, chosen in kinds.items()}
+
+
+@dataclass
+class Fit:
+    """`curves` and `tranches` hold a dictionary for each quoted curve and tranche, and `days` one for each
+    jointly fitted date. `held` says why each parameter that was not fitted was held."""
+
+    curves: list[Line] = field(default_factory=list)
+    tranches: list[Line] = field(default_factory=list)
+    days: list[Line] = field(default_factory=list)
+    held: dict[str, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    each: bool = False
+    standard: bool = False
+    _builders: dict[int, Callable[[], Model]] = field(default_factory=dict)
+    _hedger: Callable[[Products | None], dict[str, Any]] | None = None
+
+    @property
+    def ok(self) -> bool:
+        return all(line["status"] == "ok" for line in (*self.curves, *self.tranches, *self.days))
+
+    @property
+    def models(self) -> list[Model | None]:
+        """One for each curve if they were fitted `each` on its own, else for each day. None where it failed."""
+        lines = self.curves if self.each else self.days
+        return [self._builders[i]() if i in self._builders else None for i in range(len(lines))]
+
+    @property
+    def model(self) -> Model:
+        """The model of a joint fit, on the latest day; or of the only curve."""
+        lines = self.curves if self.each else self.days
+        if self.each and len(lines) > 1:
+            raise InputError("each curve has a model of its own; use `models`")
+        if len(lines) - 1 not in self._builders:
+            raise InputError(f"there is no fitted model: {lines[-1]['status']}")
+        return self._builders[len(lines) - 1]()
+
+    def hedges(self, products: Products | None = None) -> dict[str, Any]:
+        """For each product (by default, each quoted tranche), the derivative of its value in every quote.
+
+        `curves` and `tranches` let the whole fit follow the quote. After an exact fit,
+        `curves_fixed_dependence` moves only the names' own curves. A swap with no coupon is struck at par.
+        """
+        if self._hedger is None:
+            raise InputError("hedges need one converged joint fit; leave out --each, and check the status")
+        return self._hedger(products)
+
+    def valuation_date(self, line: Line) -> dt.date | None:
+        return line["date"] if self.standard else None
+
+    def to_dict(self) -> dict[str, Any]:
+        """As `jaxcredit calibrate --json` prints it."""
+        curves = [dict(line) for line in self.curves]
+        for line, model in zip(curves, self.models if self.each else (), strict=False):
+            line["deal"] = None if model is None else deal_tables(model, (), self.valuation_date(line))
+        return {"curves": curves, "tranches": self.tranches, "days": self.days, "held": self.held, "notes": self.notes}
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row a quote."""
+        import pandas as pd
+
+        keys, rows = ("market", "model", "relative_errors"), []
+        for line in self.curves:
+            for i, tenor in enumerate(line["tenors"]):
+                values = {key.rstrip("s"): line[key] and line[key][i] for key in keys}
+                rows.append({"name": line["name"], "date": line["date"], "tenor": tenor} | values | {"status": line["status"]})
+        wanted = ("name", "date", "tenor", "market", "model", "relative_error", "status")
+        return pd.DataFrame(rows + [{key: line[key] for key in wanted} for line in self.tranches])
+
+    def __repr__(self) -> str:
+        errors = [line["relative_rmse"] for line in self.curves if line["relative_rmse"] is not None]
+        misses = [abs(line["relative_error"]) for line in self.tranches if line["relative_error"] is not None]
+        parts = [f"{len(errors)} curve(s), median relative RMSE {np.median(errors):.3%}"] if errors else []
+        parts += [f"{len(misses)} pool quote(s), worst error {max(misses):.3%}"] if misses else []
+        return f"Fit({'; '.join([*parts, 'ok' if self.ok else 'something failed: see each status'])})"
