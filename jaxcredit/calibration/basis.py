@@ -53,7 +53,9 @@ class Basis(eqx.Module):
             sure = Exposure(jnp.ones((len(quotes.recovery), grid.size)), None, None)
             rates = self.legs.hazards(self.knots, sure, quotes.recovery, scaled(factors))
             alive = Exposure(jnp.exp(-rates @ overlaps(self.knots[:-1], grid.times)), None, None)
-            protection, annuity = (x.mean(0) for x in self.index_legs.legs(Model.default_rate(grid, alive), quotes.recovery))
+            protection, annuity = (
+                x.mean(0) for x in self.index_legs.legs(Model.default_rate(grid, alive), quotes.recovery)
+            )
             return (protection - market.upfront[self.indices]) / annuity - market.running[self.indices]
 
         factors = newton(misfit, jnp.ones(len(self.indices)))

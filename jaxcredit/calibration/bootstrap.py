@@ -52,7 +52,9 @@ class HazardCurves:
         rows = np.flatnonzero(np.array(self.status) == "ok") if rows is None else np.asarray(rows)
         days = np.unique(self.contracts.which[rows])
         if len(days) != 1:
-            raise InputError("one model needs stripped curves of one date and discount curve; select some rows")
+            raise InputError(
+                "one model needs stripped curves of one date and discount curve; select some rows"
+            )
         day = self.contracts.days[days[0]]
         curve = Piecewise(day.knots[day.knots > 0].tolist(), self.hazard[rows][:, day.knots > 0])
         names = Names([self.curves.names[row] for row in rows], self.curves.recovery[rows], hazard=curve)
@@ -85,4 +87,6 @@ def bootstrap(curves: Curves, discount: Any = None, *, standard: bool = False) -
     ([0.0166, 0.0382], 'the 5Y quote implies a negative hazard rate: ')
     """
     contracts = Contracts(curves, discount, standard)
-    return HazardCurves(curves, contracts, _strip(ladder_of(contracts), rows_of(curves, contracts), all_devices()))
+    return HazardCurves(
+        curves, contracts, _strip(ladder_of(contracts), rows_of(curves, contracts), all_devices())
+    )

@@ -43,14 +43,18 @@ class CurveQuotes(NamedTuple):
     def levels(self, spreads: Float[Array, "name tenor"]) -> Levels:
         hazard = spreads / (1 - self.recovery[:, None])
         order = jnp.cumsum(self.quoted, axis=1)
-        short, long = (jnp.sum(jnp.where(self.quoted & (order == k), hazard, 0.0), 1) for k in (1, order[:, -1:]))
+        short, long = (
+            jnp.sum(jnp.where(self.quoted & (order == k), hazard, 0.0), 1) for k in (1, order[:, -1:])
+        )
         level = jnp.exp(jnp.mean(jnp.log(hazard), axis=1, where=self.quoted))
         return Levels(short, long, level, level.mean())
 
 
 def curve_quotes(curves: Curves, contracts: Contracts, rows: Any, columns: Any = slice(None)) -> CurveQuotes:
     quoted = contracts.quoted[rows][:, columns]
-    coupon, upfront = (np.where(quoted, x[rows][:, columns], y) for x, y in ((curves.spreads, 0.01), (curves.upfronts, 0)))
+    coupon, upfront = (
+        np.where(quoted, x[rows][:, columns], y) for x, y in ((curves.spreads, 0.01), (curves.upfronts, 0))
+    )
     years = np.broadcast_to(np.maximum(curves.tenors[columns], 0.1), quoted.shape)
     return CurveQuotes(coupon, upfront, curves.recovery[rows], quoted, years)
 
@@ -65,10 +69,14 @@ class CurveLegs(eqx.Module):
         protection, annuity = self.weights.legs(exposure)
         return (1 - recovery[:, None]) * protection, annuity
 
-    def errors(self, exposure: Exposure, recovery: Array, quotes: CurveQuotes, spreads: Array) -> Float[Array, "name tenor"]:
+    def errors(
+        self, exposure: Exposure, recovery: Array, quotes: CurveQuotes, spreads: Array
+    ) -> Float[Array, "name tenor"]:
         """Model spread / market spread − 1, and 0 at gaps."""
         protection, annuity = self.legs(exposure, recovery)
-        return jnp.where(quotes.quoted, ((protection - quotes.upfront) / annuity - quotes.coupon) / spreads, 0.0)
+        return jnp.where(
+            quotes.quoted, ((protection - quotes.upfront) / annuity - quotes.coupon) / spreads, 0.0
+        )
 
     def hazards(
         self, knots: Sequence[float], exposure: Exposure, recovery: Array, quotes: CurveQuotes
@@ -84,7 +92,9 @@ class CurveLegs(eqx.Module):
             def misfit(rates: Float[Array, "tenor"]) -> Array:
                 both = jax.tree.map(lambda x: x * jnp.exp(-rates @ spans)[None], exposure)
                 errors = self.errors(Model.default_rate(self.grid, both), recovery, quotes, jnp.ones(()))[0]
-                return jnp.where(quoted, errors, rates - jnp.where(later, jnp.roll(rates, -1), jnp.roll(rates, 1)))
+                return jnp.where(
+                    quoted, errors, rates - jnp.where(later, jnp.roll(rates, -1), jnp.roll(rates, 1))
+                )
 
             return newton(misfit, jnp.zeros(len(knots)))
 
@@ -102,7 +112,10 @@ def curve_legs(grid: Grid, days: Sequence[Day], columns: Any = slice(None)) -> C
         for schedule in schedules:
             weights = leg_weights(fine, schedule, discount)
             settled = float(discount.factor(np.array([schedule.settlement]))[0])
-            rows.append([np.asarray(x) @ lift / settled for x in weights[:3]] + [np.asarray(weights.constant) / settled])
+            rows.append(
+                [np.asarray(x) @ lift / settled for x in weights[:3]]
+                + [np.asarray(weights.constant) / settled]
+            )
         return LegWeights(*map(np.array, zip(*rows, strict=True)))
 
     return CurveLegs(grid, LegWeights(*map(np.array, zip(*map(of_day, days), strict=True))))

@@ -32,7 +32,9 @@ def _scales(quotes: CurveQuotes) -> tuple[Array, Levels]:
     return spreads, levels._replace(pool=levels.level)
 
 
-def _one(shared: tuple[Space, CurveLegs], theta: Array, row: tuple) -> tuple[Model, CurveLegs, CurveQuotes, Array]:
+def _one(
+    shared: tuple[Space, CurveLegs], theta: Array, row: tuple
+) -> tuple[Model, CurveLegs, CurveQuotes, Array]:
     (space, legs), (day, *rest) = shared, row
     quotes, spreads, levels = jax.tree.map(lambda x: x[None], rest)
     legs = jax.tree.map(lambda x: x[0] if len(x) == 1 else x[day], legs)
@@ -40,7 +42,9 @@ def _one(shared: tuple[Space, CurveLegs], theta: Array, row: tuple) -> tuple[Mod
 
 
 @functools.partial(jax.jit, static_argnames="devices")
-def _errors(shared: tuple, theta: Float[Array, "row free"], rows: tuple, devices: tuple) -> tuple[Array, Array]:
+def _errors(
+    shared: tuple, theta: Float[Array, "row free"], rows: tuple, devices: tuple
+) -> tuple[Array, Array]:
     """Jacobians and errors."""
 
     def errors(shared: tuple, theta: Array, row: tuple) -> tuple[Array, Array]:
@@ -69,7 +73,9 @@ def _priced(shared: tuple, theta: Float[Array, "row free"], rows: tuple) -> Any:
 
 def _in_batches(f: Any, size: int, theta: np.ndarray, rows: Any, chosen: Int[np.ndarray, "row"]) -> Any:
     """`f` on batches of one size, so that it compiles once. They are all queued before any is read."""
-    picks = [np.minimum(np.arange(first, first + size), len(chosen) - 1) for first in range(0, len(chosen), size)]
+    picks = [
+        np.minimum(np.arange(first, first + size), len(chosen) - 1) for first in range(0, len(chosen), size)
+    ]
     parts = [f(theta[pick], jax.tree.map(lambda x, pick=pick: x[chosen[pick]], rows)) for pick in picks]
     return jax.tree.map(lambda *each: np.concatenate(each)[: len(chosen)], *parts)
 
@@ -78,16 +84,23 @@ def fit_each(curves: Curves, request: Request) -> Fit:
     contracts = Contracts(curves, request.discount, request.standard)
     usable = np.flatnonzero(contracts.quoted.any(1))
     fit = Fit(each=True, standard=request.standard, notes=contracts.notes)
-    fit.curves = [curve_line(curves, row, contracts.quoted[row], contracts.faults.get(row, "")) for row in range(len(curves))]
+    fit.curves = [
+        curve_line(curves, row, contracts.quoted[row], contracts.faults.get(row, ""))
+        for row in range(len(curves))
+    ]
     if not usable.size:
         return fit
     quotes, devices = curve_quotes(curves, contracts, usable), all_devices()
     rows = jax.tree.map(np.asarray, (contracts.which[usable], quotes, *_scales(quotes)))
     setting = Setting(request.regimes, request.groups, alone=True, curves=True, dependence=False, exact=False)
     typical = Levels(*(np.median(x)[None] for x in rows[3][:3]), np.median(rows[3].pool))  # type: ignore[call-arg, arg-type]
-    space, fit.held = make_space(request.kind, ("name",), 1, setting, contracts.days[0].discount, request.fix, request.free, typical)
+    space, fit.held = make_space(
+        request.kind, ("name",), 1, setting, contracts.days[0].discount, request.fix, request.free, typical
+    )
     check_marginals(space.template)
-    legs, fine = (curve_legs(make_grid([horizon_of(contracts.days)], level), contracts.days) for level in (0, 2))
+    legs, fine = (
+        curve_legs(make_grid([horizon_of(contracts.days)], level), contracts.days) for level in (0, 2)
+    )
     shared, batch = jax.device_put((space, legs)), len(devices) * chunk_rows(2.0**13)
 
     def evaluate(problems: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -102,12 +115,20 @@ def fit_each(curves: Curves, request: Request) -> Fit:
     loose, idle = poorly_identified(point, quotes.quoted.sum(1), search.floor), ~point.curvature.any(1)
     for i, row in enumerate(usable.tolist()):
         status = "ok" if converged[i] else NOT_CONVERGED.format(steps[i])
-        status = NO_VALID_START if np.isinf(point.cost[i]) else _TOO_ABRUPT if roughness[i] > tolerance(1e-5) else status
+        status = (
+            NO_VALID_START
+            if np.isinf(point.cost[i])
+            else _TOO_ABRUPT
+            if roughness[i] > tolerance(1e-5)
+            else status
+        )
         if status in (NO_VALID_START, _TOO_ABRUPT):
             fit.curves[row]["status"] = status
             continue
         fit.curves[row] = curve_line(curves, row, quotes.quoted[i], status, market[i], spreads[i])
-        fit.curves[row] |= {"converged": bool(converged[i]), "steps": int(steps[i])} | diagnosis(labels, bound[i], loose[i], idle[i])
+        fit.curves[row] |= {"converged": bool(converged[i]), "steps": int(steps[i])} | diagnosis(
+            labels, bound[i], loose[i], idle[i]
+        )
         discount = contracts.days[contracts.which[row]].discount
         fit._builders[row] = functools.partial(_model, models, i, curves.names[row], discount)
     fit.held |= {labels[j]: "it has no effect on the quotes" for j in np.flatnonzero(idle.all(0))}

@@ -63,22 +63,31 @@ def calibrate(
     >>> fit.ok, fit.curves[0]["relative_rmse"] < 1e-3
     (True, True)
     """
-    fixed, freed = (dict(x) if isinstance(x, Mapping) else dict.fromkeys([x] if isinstance(x, str) else x) for x in (fix, free))
+    fixed, freed = (
+        dict(x) if isinstance(x, Mapping) else dict.fromkeys([x] if isinstance(x, str) else x)
+        for x in (fix, free)
+    )
     search = (starts, steps, max_steps, ridge, optimizer, paths, seed, progress)
-    request = Request(model, regimes, groups, discount, standard, exact, names, recovery, basis, fixed, freed, *search)
+    request = Request(
+        model, regimes, groups, discount, standard, exact, names, recovery, basis, fixed, freed, *search
+    )
     if curves is None and not tranches:
         raise InputError("there are no quotes; give CDS curves, --tranches, or both")
     if curves is None and names is None:
         raise InputError("the size of the pool is unknown; give --names, or the names' curves")
     if each and (tranches or curves is None):
-        raise InputError("--each fits single curves, and tranches need one model for all names; leave one out")
+        raise InputError(
+            "--each fits single curves, and tranches need one model for all names; leave one out"
+        )
     if curves is not None and model == "hazard" and not tranches and not (fixed or freed):
         fit = _bootstrapped(curves, request, each)
     elif curves is not None and each and not exact and not MODELS[model].needs_hazard:
         fit = fit_each(curves, request)
     else:
         fit = _joint(curves, tranches, request, each)
-    fit.notes = list(dict.fromkeys([*(curves.notes if curves else ()), *getattr(tranches, "notes", ()), *fit.notes]))
+    fit.notes = list(
+        dict.fromkeys([*(curves.notes if curves else ()), *getattr(tranches, "notes", ()), *fit.notes])
+    )
     return fit
 
 
@@ -99,7 +108,10 @@ def _bootstrapped(curves: Curves, request: Request, each: bool) -> Fit:
         quoted = found.contracts.quoted[row]
         fit.curves.append(curve_line(curves, row, quoted, status, market[row], spread[row]))
         if status == "ok":
-            fit.curves[-1]["hazard"] = {"times": times[row][quoted].tolist(), "rates": hazard[row][quoted].tolist()}
+            fit.curves[-1]["hazard"] = {
+                "times": times[row][quoted].tolist(),
+                "rates": hazard[row][quoted].tolist(),
+            }
     by_date: dict[Any, list[int]] = {date: [] for date in _dates(curves, ())}
     for row in (row for row, line in enumerate(fit.curves) if line["status"] == "ok"):
         by_date[curves.dates[row] or next(iter(by_date))].append(row)
@@ -127,7 +139,9 @@ def _joint(curves: Curves | None, tranches: Sequence[TrancheQuote], request: Req
             todays.dates = (date,) * len(todays)
             if not len(todays) or (request.names or len(todays)) != len(todays):
                 wanted = f"--names is {request.names}" if len(todays) else "there are tranche quotes"
-                raise InputError(f"{wanted}, but {len(todays)} curves{f' on {date}' if date else ''}; make them agree")
+                raise InputError(
+                    f"{wanted}, but {len(todays)} curves{f' on {date}' if date else ''}; make them agree"
+                )
         problem, first = make_problem(todays, quotes, date, request), len(fit.curves)
         warm = fit_day(fit, problem, request, warm)
         fit.notes += problem.contracts.notes
@@ -136,7 +150,10 @@ def _joint(curves: Curves | None, tranches: Sequence[TrancheQuote], request: Req
         if warm is not None:
             _add_correlations(problem, request, fit.tranches[len(fit.tranches) - len(quotes) :])
             whole = fit.model
-            builders |= {first + row: lambda i=i, whole=whole: checked(whole.select((i,))) for i, row in enumerate(problem.rows.tolist())}
+            builders |= {
+                first + row: lambda i=i, whole=whole: checked(whole.select((i,)))
+                for i, row in enumerate(problem.rows.tolist())
+            }
     if each:
         fit.each, fit._builders, fit._hedger = True, builders, None  # type: ignore[assignment]
     return fit
@@ -144,17 +161,31 @@ def _joint(curves: Curves | None, tranches: Sequence[TrancheQuote], request: Req
 
 def _add_correlations(problem: Problem, request: Request, lines: list[Line]) -> None:
     """The copula's reading of the market's and the model's tranche prices, on the same hazard curves."""
-    pairs = [(p, line) for p, line in zip(problem.products, lines, strict=True) if isinstance(p, Tranche) and "annuity" in line]
+    pairs = [
+        (p, line)
+        for p, line in zip(problem.products, lines, strict=True)
+        if isinstance(p, Tranche) and "annuity" in line
+    ]
     if not pairs or (problem.equal and not any(quote.is_index for quote in problem.quotes)):
         return
     quotes, day = problem.market.curves, problem.contracts.days[0]
-    ids, tenors = [problem.curves.names[row] for row in problem.rows], problem.curves.tenors[problem.columns].tolist()
+    ids, tenors = (
+        [problem.curves.names[row] for row in problem.rows],
+        problem.curves.tenors[problem.columns].tolist(),
+    )
     terms = {"recovery": quotes.recovery, "upfronts": quotes.upfront, "dates": problem.date}
-    found = bootstrap(Curves(ids, tenors, np.where(quotes.quoted, quotes.coupon, np.nan), **terms), day.discount, standard=request.standard)
+    found = bootstrap(
+        Curves(ids, tenors, np.where(quotes.quoted, quotes.coupon, np.nan), **terms),
+        day.discount,
+        standard=request.standard,
+    )
     if set(found.status) != {"ok"}:
         return
     market = [product for product, _ in pairs]
-    fair = [dataclasses.replace(p, upfront=line["protection_leg"] - line["running"] * line["annuity"]) for p, line in pairs]
+    fair = [
+        dataclasses.replace(p, upfront=line["protection_leg"] - line["running"] * line["annuity"])
+        for p, line in pairs
+    ]
     yardstick = Yardstick(problem.objective.pool(found.model()), market)
     for side, tranches in (("market", market), ("model", fair)):
         for (_, line), implied in zip(pairs, yardstick.implied(tranches), strict=True):

@@ -22,7 +22,9 @@ from jaxcredit.errors import InputError
 from jaxcredit.models.base import Model
 from jaxcredit.products.base import Product
 
-Quotes = tuple[Float[Array, "name tenor"], Float[Array, "name tenor"], Float[Array, "quote"], Float[Array, "quote"]]
+Quotes = tuple[
+    Float[Array, "name tenor"], Float[Array, "name tenor"], Float[Array, "quote"], Float[Array, "quote"]
+]
 """The curves' coupons and upfronts, and the pool's."""
 
 
@@ -37,28 +39,40 @@ def _with(market: Market, quotes: Quotes) -> Market:
 def _value(figures: Any, product: Product) -> Array:
     if hasattr(figures, "annuity") and figures.value is None:
         return figures.protection_leg - jax.lax.stop_gradient(figures.spread) * figures.annuity
-    return getattr(figures, next(key for key in ("value", "clean_upfront", "price", product.headline) if hasattr(figures, key)))
+    return getattr(
+        figures,
+        next(key for key in ("value", "clean_upfront", "price", product.headline) if hasattr(figures, key)),
+    )
 
 
 @jax.jit
-def _gradient_along(objective: Objective, market: Market, terms: tuple, theta: Array, direction: Array) -> Any:
+def _gradient_along(
+    objective: Objective, market: Market, terms: tuple, theta: Array, direction: Array
+) -> Any:
     """The change, along a direction in θ, of the log objective's gradient in θ and the quotes."""
     weights, floor, ridge = terms
 
     def cost(theta: Array, quotes: Quotes) -> Array:
-        return jnp.log(weights @ objective.errors(theta, _with(market, quotes)) ** 2 + floor) + ridge * theta @ theta
+        return (
+            jnp.log(weights @ objective.errors(theta, _with(market, quotes)) ** 2 + floor)
+            + ridge * theta @ theta
+        )
 
     return jax.jvp(lambda theta: jax.grad(cost, (0, 1))(theta, _numbers(market)), (theta,), (direction,))[1]
 
 
 @functools.partial(jax.jit, static_argnames="plan")
-def _value_slopes(objective: Objective, market: Market, theta: Array, plan: Plan, seed: Array, pick: Array) -> Any:
+def _value_slopes(
+    objective: Objective, market: Market, theta: Array, plan: Plan, seed: Array, pick: Array
+) -> Any:
     """All values, and the gradient in θ and the quotes of the one picked."""
 
     def picked(theta: Array, quotes: Quotes) -> tuple[Array, Array]:
         model = objective.pool(objective.names_model(theta, _with(market, quotes).curves)[0])
         results = in_order(evaluate(model, plan, seed), plan)
-        values = jnp.stack([_value(r.figures, job.product) for r, job in zip(results, plan.jobs, strict=True)])
+        values = jnp.stack(
+            [_value(r.figures, job.product) for r, job in zip(results, plan.jobs, strict=True)]
+        )
         return values @ pick, values
 
     return jax.grad(picked, (0, 1), has_aux=True)(theta, _numbers(market))
@@ -70,7 +84,13 @@ def _to_raw(adjust: Any, raw: Market, slopes: Quotes) -> Quotes:
 
 
 def hedges(
-    problem: Problem, objective: Objective, search: Search, theta: np.ndarray, model: Model, request: Request, products: Products | None
+    problem: Problem,
+    objective: Objective,
+    search: Search,
+    theta: np.ndarray,
+    model: Model,
+    request: Request,
+    products: Products | None,
 ) -> dict[str, Any]:
     """See `Fit.hedges`."""
     if not products and not problem.products:
@@ -79,12 +99,16 @@ def hedges(
     market, terms = problem.market, (problem.weights, search.floor, search.ridge)
     responses = None
     if theta.size and problem.weights.size:
-        found = [_gradient_along(objective, market, terms, theta, direction) for direction in np.eye(theta.size)]
+        found = [
+            _gradient_along(objective, market, terms, theta, direction) for direction in np.eye(theta.size)
+        ]
         hessian, responses = jax.tree.map(lambda *each: np.array(each), *found)
     report = {}
     for row, (key, result) in enumerate(pricer.first(model).items()):
         pick = np.eye(len(pricer.products))[row]
-        (pull, direct), values = jax.tree.map(np.asarray, _value_slopes(problem.objective, market, theta, pricer.plan, pricer.seed, pick))
+        (pull, direct), values = jax.tree.map(
+            np.asarray, _value_slopes(problem.objective, market, theta, pricer.plan, pricer.seed, pick)
+        )
         total = direct
         if responses is not None:
             adjoint = np.linalg.solve(hessian, pull)
@@ -93,10 +117,20 @@ def hedges(
         if result.status != "ok" or not all(np.isfinite(x).all() for x in total):
             report[key] = {"status": result.status if result.status != "ok" else "a derivative is not finite"}
             continue
-        pool = {q.label: {"running": float(total[2][i]), "upfront": float(total[3][i])} for i, q in enumerate(problem.quotes)}
-        report[key] = {"value": float(values[row]), "curves": _by_curve(problem, total), "tranches": pool, "status": "ok"}
+        pool = {
+            q.label: {"running": float(total[2][i]), "upfront": float(total[3][i])}
+            for i, q in enumerate(problem.quotes)
+        }
+        report[key] = {
+            "value": float(values[row]),
+            "curves": _by_curve(problem, total),
+            "tranches": pool,
+            "status": "ok",
+        }
         if problem.exact and not problem.equal:
-            report[key]["curves_fixed_dependence"] = _by_curve(problem, [x * problem.factors for x in direct[:2]])
+            report[key]["curves_fixed_dependence"] = _by_curve(
+                problem, [x * problem.factors for x in direct[:2]]
+            )
     return report
 
 

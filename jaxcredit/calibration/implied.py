@@ -25,7 +25,9 @@ _NODES = 28
 
 @functools.partial(jax.jit, static_argnames="plan")
 def _legs(model: Model, correlation: Any, plan: Plan) -> Any:
-    return jnp.stack([each[:2] for each in plan_moments(altered(model, correlation=correlation), plan, None, None)[0]])
+    return jnp.stack(
+        [each[:2] for each in plan_moments(altered(model, correlation=correlation), plan, None, None)[0]]
+    )
 
 
 class Yardstick:
@@ -33,11 +35,20 @@ class Yardstick:
 
     def __init__(self, model: Model, tranches: Sequence[Tranche]) -> None:
         if not model.needs_hazard:
-            raise InputError("implied correlation needs the names' hazard curves; give a hazard or copula model")
+            raise InputError(
+                "implied correlation needs the names' hazard curves; give a hazard or copula model"
+            )
         copula = GaussianCopula(model.names, discount=model.discount, regimes=model.regimes, correlation=0.5)
-        self._rows = {key: i for i, key in enumerate(dict.fromkeys(self._base(t, x) for t in tranches for x in (t.attachment, t.detachment) if x))}
+        self._rows = {
+            key: i
+            for i, key in enumerate(
+                dict.fromkeys(self._base(t, x) for t in tranches for x in (t.attachment, t.detachment) if x)
+            )
+        }
         plan = make_plan(copula, [on_host(copula)], list(self._rows), method="exact")
-        self._angles = np.arcsin(np.sqrt(HIGHEST)) * (1 - np.cos(np.pi * (np.arange(_NODES) + 0.5) / _NODES)) / 2
+        self._angles = (
+            np.arcsin(np.sqrt(HIGHEST)) * (1 - np.cos(np.pi * (np.arange(_NODES) + 0.5) / _NODES)) / 2
+        )
         self._table = np.array([_legs(copula, np.sin(angle) ** 2, plan) for angle in self._angles])
 
     @staticmethod
@@ -69,7 +80,9 @@ class Yardstick:
             lower, upper = (self._value(tranche, x) for x in (tranche.attachment, tranche.detachment))
             below = bases.get(self._base(tranche, tranche.attachment)) if tranche.attachment else 0.0
             solvable = below is not None and np.abs(upper.coef[1:]).max() > 1e-9
-            base = bases[self._base(tranche, tranche.detachment)] = self._lowest_root(upper - lower(below)) if solvable else None
+            base = bases[self._base(tranche, tranche.detachment)] = (
+                self._lowest_root(upper - lower(below)) if solvable else None
+            )
             angles = {"compound": self._lowest_root(upper - lower), "base": base}
             found[i] = {key: None if x is None else float(np.sin(x) ** 2) for key, x in angles.items()}
         return [found[i] for i in range(len(tranches))]

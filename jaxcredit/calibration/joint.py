@@ -55,7 +55,9 @@ class _Solver:
     def size_for(self, theta: np.ndarray, depth: int) -> None:
         """Choose the engine's sizes, and where it simulates, the rates that events are drawn at."""
         problem, request = self.problem, self.request
-        model = self.models(theta + 1e-3 * np.sin(np.arange(self.size)))[1]  # names that may differ must look it
+        model = self.models(theta + 1e-3 * np.sin(np.arange(self.size)))[
+            1
+        ]  # names that may differ must look it
         leaves, structure = jax.tree.flatten(model)
         for key, slot in slots(model).items():
             if key in _RARE_RATES:  # draw rare events often, and weigh them down
@@ -64,11 +66,15 @@ class _Solver:
         proposal = structure.unflatten(leaves) if plan.of("simulation") else None
         if proposal is not None:
             rates = np.asarray(proposal.regimes.generator) * (1 - np.eye(model.regimes.count))
-            sized = proposal.replace(regimes=type(model.regimes)(rates - np.diag(rates.sum(1)), model.regimes.initial))
+            sized = proposal.replace(
+                regimes=type(model.regimes)(rates - np.diag(rates.sum(1)), model.regimes.initial)
+            )
             plan = make_plan(model, [jax.tree.map(np.asarray, sized)], problem.products, paths=plan.paths)
         slow = proposal is not None or (not problem.equal and not model.needs_hazard)
         plan = dataclasses.replace(plan, level=-1 if slow else 0)
-        self.objective = dataclasses.replace(problem.objective, plan=plan, proposal=proposal, seed=np.uint32(request.seed))
+        self.objective = dataclasses.replace(
+            problem.objective, plan=plan, proposal=proposal, seed=np.uint32(request.seed)
+        )
 
     def evaluate(self, _: np.ndarray, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         problem, space, parts = self.problem, self.objective.space, []
@@ -78,7 +84,9 @@ class _Solver:
             rows, names, tenors = errors.shape
             own = np.zeros((rows, names, tenors, names, space.own))
             own[:, np.arange(names), :, np.arange(names)] = compact[..., space.shared :].swapaxes(0, 1)
-            slopes = np.concatenate([compact[..., : space.shared], own.reshape(rows, names, tenors, -1)], axis=-1)
+            slopes = np.concatenate(
+                [compact[..., : space.shared], own.reshape(rows, names, tenors, -1)], axis=-1
+            )
             parts.append((errors.reshape(rows, -1), slopes.reshape(rows, names * tenors, -1)))
         if self.objective.plan is not None:
             forward = self.size <= 3 * len(problem.quotes)
@@ -102,12 +110,16 @@ class _Solver:
     def solve(self, warm: np.ndarray | None) -> Outcome:
         weights, theta = self.problem.weights[None], np.zeros(self.size) if warm is None else warm
         if not self.size or not weights.size:
-            nothing = Point(theta[None], np.zeros(1), theta[None], np.zeros((1, self.size, self.size)), np.zeros(1))
+            nothing = Point(
+                theta[None], np.zeros(1), theta[None], np.zeros((1, self.size, self.size)), np.zeros(1)
+            )
             return Outcome(nothing, np.ones(1, bool), np.zeros(1, int))
         depth = int(self.request.kind == "thinning")
         if self.problem.quotes:
             self.size_for(theta, depth)
-        found = minimise(self.evaluate, weights, self.size, self.search(), None if warm is None else warm[None])
+        found = minimise(
+            self.evaluate, weights, self.size, self.search(), None if warm is None else warm[None]
+        )
         for _ in range(2 if self.problem.quotes and np.isfinite(found.point.cost[0]) else 0):
             theta = found.point.theta
             self.evaluate(np.zeros(1, int), theta)
@@ -122,7 +134,11 @@ class _Solver:
 def _tranche_line(quote: TrancheQuote, date: Any, result: Result | None, status: str) -> Line:
     line = {"name": quote.label, "date": date, "tenor": quote.tenor}
     line |= {key: "index" if quote.is_index else getattr(quote, key) for key in ("attachment", "detachment")}
-    line |= {"upfront": quote.upfront, "running": quote.running, "quoted_as": "upfront" if quote.upfront else "running"}
+    line |= {
+        "upfront": quote.upfront,
+        "running": quote.running,
+        "quoted_as": "upfront" if quote.upfront else "running",
+    }
     line |= {"market": quote.upfront or quote.running, "model": None, "relative_error": None}
     if result is None or result.status != "ok":
         return line | {"status": status if result is None else result.status}
@@ -145,36 +161,66 @@ def fit_day(fit: Fit, problem: Problem, request: Request, warm: np.ndarray | Non
     if problem.rows.size:
         problem.prepare(request)
         solver = _Solver(problem, request)
-        point, converged, steps = solver.solve(warm if warm is not None and len(warm) == solver.size else None)
-        day["status"] = NO_VALID_START if np.isinf(point.cost[0]) else "ok" if converged[0] else NOT_CONVERGED.format(steps[0])
+        point, converged, steps = solver.solve(
+            warm if warm is not None and len(warm) == solver.size else None
+        )
+        day["status"] = (
+            NO_VALID_START
+            if np.isinf(point.cost[0])
+            else "ok"
+            if converged[0]
+            else NOT_CONVERGED.format(steps[0])
+        )
         day |= {"converged": bool(converged[0]), "steps": int(steps[0])}
         theta = point.theta[0]
         names, pool, shrink = solver.models(theta)
-        negative = (np.asarray(names.names.hazard.rates) < 0).any(1) if problem.exact else np.zeros(len(problem.rows), bool)  # type: ignore[union-attr]
+        negative = (
+            (np.asarray(names.names.hazard.rates) < 0).any(1)
+            if problem.exact
+            else np.zeros(len(problem.rows), bool)
+        )  # type: ignore[union-attr]
         if negative.any():
             day["status"] = _NOT_EXACT
         if day["status"] in (NO_VALID_START, _NOT_EXACT):
-            lines |= {row: curve_line(curves, row, quoted[row], day["status"]) for row in problem.rows.tolist()}
+            lines |= {
+                row: curve_line(curves, row, quoted[row], day["status"]) for row in problem.rows.tolist()
+            }
             theta = None
         else:
             model, space = checked(pool), problem.objective.space
             fit._builders[len(fit.days)] = lambda: model
-            loose = poorly_identified(point, np.array([np.count_nonzero(problem.weights)]), solver.search().floor)[0]
-            day |= diagnosis(space.labels(), space.at_bounds(theta), loose, np.abs(point.curvature[0]).max(0, initial=0) < 1e-18)
+            loose = poorly_identified(
+                point, np.array([np.count_nonzero(problem.weights)]), solver.search().floor
+            )[0]
+            day |= diagnosis(
+                space.labels(),
+                space.at_bounds(theta),
+                loose,
+                np.abs(point.curvature[0]).max(0, initial=0) < 1e-18,
+            )
             fit.held |= problem.held | dict.fromkeys(day["no_effect"], "it has no effect on the quotes")
             lines |= {} if problem.equal else _curve_lines(problem, names, day["status"], shrink)
             if problem.exact:
-                day["hazard_binds"] = [name for name, x in zip(names.names.ids, shrink, strict=True) if x < 0.98]
+                day["hazard_binds"] = [
+                    name for name, x in zip(names.names.ids, shrink, strict=True) if x < 0.98
+                ]
             if (problem.factors != 1).any():
-                day["basis"] = {"tenors": curves.tenors[problem.columns].tolist(), "factors": problem.factors.tolist()}
+                day["basis"] = {
+                    "tenors": curves.tenors[problem.columns].tolist(),
+                    "factors": problem.factors.tolist(),
+                }
             if problem.quotes:
                 with warnings.catch_warnings():
                     warnings.filterwarnings("ignore", ".*was not priced")
                     results = dict(price(model, problem.products, paths=request.paths, seed=request.seed))
             if converged[0]:
-                fit._hedger = functools.partial(hedges, problem, solver.objective, solver.search(), theta, model, request)
+                fit._hedger = functools.partial(
+                    hedges, problem, solver.objective, solver.search(), theta, model, request
+                )
     fit.curves += [] if problem.equal else [lines[row] for row in sorted(lines)]
-    fit.tranches += [_tranche_line(q, problem.date, results.get(q.label), day["status"]) for q in problem.quotes]
+    fit.tranches += [
+        _tranche_line(q, problem.date, results.get(q.label), day["status"]) for q in problem.quotes
+    ]
     fit.days.append(day)
     return theta
 
@@ -192,6 +238,10 @@ def _curve_lines(problem: Problem, model: Model, status: str, shrink: np.ndarray
             lines[row]["quoted"] = curves.spreads[row][quoted].tolist()
         if problem.exact and not model.needs_hazard:
             lines[row]["loading"] = float(shrink[i])
-        if problem.exact and status == "ok" and not np.abs(market[i] - spreads[i])[quoted].max() < tolerance(1e-7):
+        if (
+            problem.exact
+            and status == "ok"
+            and not np.abs(market[i] - spreads[i])[quoted].max() < tolerance(1e-7)
+        ):
             lines[row]["status"] = "the hazard rates did not converge on the quotes; check them"
     return lines

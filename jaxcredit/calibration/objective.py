@@ -52,7 +52,9 @@ class Objective(eqx.Module):
             assert self.legs is not None and self.knots is not None
             shrunk = Levels(*(x * jnp.exp(-log_shrink) for x in levels[:3]), levels.pool)  # type: ignore[call-arg]
             model = self.space.model(theta, shrunk, quotes.recovery)
-            return model, self.legs.hazards(self.knots, model.marginals(self.legs.grid), model.names.recovery, quotes)
+            return model, self.legs.hazards(
+                self.knots, model.marginals(self.legs.grid), model.names.recovery, quotes
+            )
 
         def complementarity(log_shrink: Float[Array, "name"]) -> Array:
             """Zero where shrink × least hazard is tiny and both are positive (Fischer and Burmeister)."""
@@ -75,7 +77,9 @@ class Objective(eqx.Module):
     def curve_errors(self, theta: Array, quotes: CurveQuotes) -> Float[Array, "name tenor"]:
         assert self.legs is not None
         model = self.names_model(theta, quotes)[0]
-        return self.legs.errors(model.marginals(self.legs.grid), model.names.recovery, quotes, quotes.rough_spreads())
+        return self.legs.errors(
+            model.marginals(self.legs.grid), model.names.recovery, quotes, quotes.rough_spreads()
+        )
 
     @property
     def fits_curves(self) -> bool:
@@ -87,7 +91,9 @@ class Objective(eqx.Module):
         model = self.pool(self.names_model(theta, market.curves)[0])
         moments, missing = plan_moments(model, self.plan, self.proposal, self.seed)
         protection, annuity = jnp.stack([each[:2] for each in moments]).T
-        received = jnp.where(market.upfront < 0, -market.upfront, 0.0)  # on both sides, so that none is negative
+        received = jnp.where(
+            market.upfront < 0, -market.upfront, 0.0
+        )  # on both sides, so that none is negative
         return (protection + received) / (market.upfront + received + market.running * annuity) - 1, missing
 
     def errors(self, theta: Array, market: Market) -> Float[Array, "error"]:
@@ -111,14 +117,18 @@ def curve_slopes(objective: Objective, theta: Array, quotes: CurveQuotes) -> tup
     space = objective.space
 
     def errors(change: Array) -> tuple[Array, Array]:
-        moved = jnp.concatenate([change[: space.shared], jnp.tile(change[space.shared :], len(quotes.recovery))])
+        moved = jnp.concatenate(
+            [change[: space.shared], jnp.tile(change[space.shared :], len(quotes.recovery))]
+        )
         return (objective.curve_errors(theta + moved, quotes),) * 2
 
     return jax.jacfwd(errors, has_aux=True)(jnp.zeros(space.shared + space.own))
 
 
 @functools.partial(jax.jit, static_argnames="forward")
-def pool_slopes(objective: Objective, theta: Array, market: Market, forward: bool) -> tuple[Array, tuple[Array, Array]]:
+def pool_slopes(
+    objective: Objective, theta: Array, market: Market, forward: bool
+) -> tuple[Array, tuple[Array, Array]]:
     """Slopes [quote, free], and the errors with the probability missed."""
 
     def errors(theta: Array) -> tuple[Array, tuple[Array, Array]]:
@@ -126,5 +136,3 @@ def pool_slopes(objective: Objective, theta: Array, market: Market, forward: boo
         return found[0], found
 
     return (jax.jacfwd if forward else jax.jacrev)(errors, has_aux=True)(theta)
-
-

@@ -109,7 +109,9 @@ def _optax_step(optimizer: optax.GradientTransformation, theta: Any, gradient: A
 _update = jax.jit(_optax_step, static_argnums=0)
 
 
-def _descend(landscape: _Landscape, problems: np.ndarray, best: Point, limit: int, shown: tuple[float, float]) -> Outcome:
+def _descend(
+    landscape: _Landscape, problems: np.ndarray, best: Point, limit: int, shown: tuple[float, float]
+) -> Outcome:
     """Levenberg–Marquardt. A step uphill gets one more step to recover, which follows curved valleys."""
     search, count = landscape.search, len(problems)
     here, eye = best.take(np.arange(count)), np.eye(best.theta.shape[1])
@@ -129,7 +131,9 @@ def _descend(landscape: _Landscape, problems: np.ndarray, best: Point, limit: in
         better = gain > 0
         retry = ~better & ~ahead[rows] & np.isfinite(trial.cost)
         quality = np.where(ahead[rows], 0.5, np.clip(gain / (promised + 1e-300), 0.0, 1.0))
-        damping[rows] *= np.where(better, np.maximum(0.25, 1 - (2 * quality - 1) ** 3), np.where(retry, 1.0, 6.0))
+        damping[rows] *= np.where(
+            better, np.maximum(0.25, 1 - (2 * quality - 1) ** 3), np.where(retry, 1.0, 6.0)
+        )
         damping[rows] = np.clip(damping[rows], 1e-3 * search.ridge + 1e-12, 1e12)
         best.put(rows[better], trial.take(better))
         here.put(rows, trial)
@@ -146,7 +150,11 @@ def _descend(landscape: _Landscape, problems: np.ndarray, best: Point, limit: in
 
 
 def minimise(
-    evaluate: Evaluate, weights: Float[np.ndarray, "problem quote"], size: int, search: Search, warm: np.ndarray | None = None
+    evaluate: Evaluate,
+    weights: Float[np.ndarray, "problem quote"],
+    size: int,
+    search: Search,
+    warm: np.ndarray | None = None,
 ) -> Outcome:
     """The best point of each problem. With `warm` points, the search starts from those alone."""
     count, exploring = len(weights), _Landscape(evaluate, np.sqrt(weights), search, logarithmic=True)

@@ -67,14 +67,22 @@ class Problem:
     def prepare(self, request: Request) -> None:
         day, count = self.contracts.days[0], len(self.rows)
         indexed = [i for i, quote in enumerate(self.quotes) if quote.is_index]
-        self.exact = (request.exact or MODELS[request.kind].needs_hazard) and (not self.equal or bool(indexed))
+        self.exact = (request.exact or MODELS[request.kind].needs_hazard) and (
+            not self.equal or bool(indexed)
+        )
         if request.exact and not self.exact:
-            raise InputError("an exact fit needs CDS curves or an index quote; give one, or leave out --exact")
+            raise InputError(
+                "an exact fit needs CDS curves or an index quote; give one, or leave out --exact"
+            )
         knots = tuple(day.knots[self.columns].tolist())
         ends = [*knots, *(self.products[i].schedule.horizon for i in indexed)]
         self.knot_grid = make_grid(ends, 1)
-        running, upfront = (np.array([getattr(q, key) for q in self.quotes]) for key in ("running", "upfront"))
-        self.raw = Market(curve_quotes(self.curves, self.contracts, self.rows, self.columns), running, upfront)
+        running, upfront = (
+            np.array([getattr(q, key) for q in self.quotes]) for key in ("running", "upfront")
+        )
+        self.raw = Market(
+            curve_quotes(self.curves, self.contracts, self.rows, self.columns), running, upfront
+        )
         self.adjust: Any = AsQuoted()
         if self.equal:
             self.adjust = EqualNames(_index_shares(self.quotes)[self.columns])  # type: ignore[arg-type]
@@ -82,28 +90,47 @@ class Problem:
             indexed.sort(key=lambda i: self.quotes[i].tenor)
             tenors, index_tenors = self.curves.tenors[self.columns], [self.quotes[i].tenor for i in indexed]
             spread_out = np.array([np.interp(tenors, index_tenors, row) for row in np.eye(len(indexed))])
-            index_day = Day(day.date, day.discount, tuple(self.products[i].schedule for i in indexed), day.knots)
+            index_day = Day(
+                day.date, day.discount, tuple(self.products[i].schedule for i in indexed), day.knots
+            )
             legs = day_legs(self.knot_grid, day, self.columns), day_legs(self.knot_grid, index_day)
             self.adjust = Basis(*legs, knots, np.array(indexed), spread_out)  # type: ignore[arg-type]
         self.market, self.factors, levels = jax.tree.map(np.asarray, _adjusted(self.adjust, self.raw))
         if not ((self.factors > 0.2) & (self.factors < 5)).all():
-            raise InputError("the index and its names differ over fivefold; check the units, or give --no-basis")
+            raise InputError(
+                "the index and its names differ over fivefold; check the units, or give --no-basis"
+            )
         ids, pool = tuple(self.curves.names[row] for row in self.rows), request.names if self.equal else count
         dynamic = not self.equal and not self.exact
-        setting = Setting(request.regimes, request.groups, count == 1 and dynamic, dynamic, bool(self.quotes) or self.exact, self.exact)
+        setting = Setting(
+            request.regimes,
+            request.groups,
+            count == 1 and dynamic,
+            dynamic,
+            bool(self.quotes) or self.exact,
+            self.exact,
+        )
         idle = NO_TRANCHES if self.exact and len(indexed) == len(self.quotes) else None
         assert pool is not None
-        space, self.held = make_space(request.kind, ids, pool, setting, day.discount, request.fix, request.free, levels, idle)
+        space, self.held = make_space(
+            request.kind, ids, pool, setting, day.discount, request.fix, request.free, levels, idle
+        )
         if space.size > MAX_FREE:
-            raise InputError(f"a joint fit of {space.size:,} parameters is past the limit of {MAX_FREE:,}; use --each")
-        grid = self.knot_grid if self.exact else make_grid([horizon_of([day])], int(space.template.contagious))
+            raise InputError(
+                f"a joint fit of {space.size:,} parameters is past the limit of {MAX_FREE:,}; use --each"
+            )
+        grid = (
+            self.knot_grid if self.exact else make_grid([horizon_of([day])], int(space.template.contagious))
+        )
         priced = day_legs(grid, day, self.columns) if self.exact or dynamic else None
         if priced is not None:
             check_marginals(space.template)
         copies = tuple(f"N{i + 1}" for i in range(pool)) if self.equal else None
         self.objective = Objective(space, priced, knots if self.exact else None, copies)
         weights = np.where(self.raw.curves.quoted, self.curves.weights[self.rows][:, self.columns], 0.0)
-        self.weights = np.concatenate([weights.ravel() if dynamic else [], [quote.weight for quote in self.quotes]])
+        self.weights = np.concatenate(
+            [weights.ravel() if dynamic else [], [quote.weight for quote in self.quotes]]
+        )
 
 
 def _index_shares(quotes: Sequence[TrancheQuote]) -> np.ndarray:
@@ -115,10 +142,14 @@ def _index_shares(quotes: Sequence[TrancheQuote]) -> np.ndarray:
     return np.array([[((q.detachment or 0) - (q.attachment or 0)) * (q.tenor == longest) for q in quotes]])
 
 
-def make_problem(curves: Curves | None, quotes: Sequence[TrancheQuote], date: dt.date | None, request: Request) -> Problem:
+def make_problem(
+    curves: Curves | None, quotes: Sequence[TrancheQuote], date: dt.date | None, request: Request
+) -> Problem:
     """The problem, yet to be prepared. It has no `rows` if no curve can be used."""
     if len(quotes) > MAX_POOL_QUOTES:
-        raise InputError(f"there are {len(quotes)} pool quotes on one day, past the limit of {MAX_POOL_QUOTES}")
+        raise InputError(
+            f"there are {len(quotes)} pool quotes on one day, past the limit of {MAX_POOL_QUOTES}"
+        )
     products, equal = [pool_product(quote, date, request.standard) for quote in quotes], curves is None
     if curves is None:
         tenors = sorted(q.tenor for q in quotes if q.is_index) or [max(q.tenor for q in quotes)]
@@ -127,12 +158,14 @@ def make_problem(curves: Curves | None, quotes: Sequence[TrancheQuote], date: dt
         raise InputError(f"the name {name!r} appears twice on one day; give each curve its own")
     contracts = Contracts(curves, request.discount, request.standard)
     if len(contracts.days) > 1:
-        raise InputError("the curves have different zero rates, but one model has one; give --rate, or --each")
+        raise InputError(
+            "the curves have different zero rates, but one model has one; give --rate, or --each"
+        )
     faults = contracts.faults
     if not equal and (request.exact or MODELS[request.kind].needs_hazard):
         statuses = bootstrap(curves, contracts.days[0].discount, standard=request.standard).status
         faults = {row: status for row, status in enumerate(statuses) if status != "ok"}
     rows = np.array([row for row in range(len(curves)) if row not in faults], int)
-    return Problem(date, curves, equal, contracts, faults, rows, contracts.quoted[rows].any(0), quotes, products)
-
-
+    return Problem(
+        date, curves, equal, contracts, faults, rows, contracts.quoted[rows].any(0), quotes, products
+    )

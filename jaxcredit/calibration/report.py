@@ -95,7 +95,13 @@ class Fit:
         curves = [dict(line) for line in self.curves]
         for line, model in zip(curves, self.models if self.each else (), strict=False):
             line["deal"] = None if model is None else deal_tables(model, (), self.valuation_date(line))
-        return {"curves": curves, "tranches": self.tranches, "days": self.days, "held": self.held, "notes": self.notes}
+        return {
+            "curves": curves,
+            "tranches": self.tranches,
+            "days": self.days,
+            "held": self.held,
+            "notes": self.notes,
+        }
 
     def to_frame(self) -> "pd.DataFrame":
         """A row a quote."""
@@ -105,7 +111,11 @@ class Fit:
         for line in self.curves:
             for i, tenor in enumerate(line["tenors"]):
                 values = {key.rstrip("s"): line[key] and line[key][i] for key in keys}
-                rows.append({"name": line["name"], "date": line["date"], "tenor": tenor} | values | {"status": line["status"]})
+                rows.append(
+                    {"name": line["name"], "date": line["date"], "tenor": tenor}
+                    | values
+                    | {"status": line["status"]}
+                )
         wanted = ("name", "date", "tenor", "market", "model", "relative_error", "status")
         return pd.DataFrame(rows + [{key: line[key] for key in wanted} for line in self.tranches])
 

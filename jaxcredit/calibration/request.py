@@ -54,7 +54,11 @@ class Request:
 
     def search(self, names: int = 1, accuracy: float = 1e-7, **usual: Any) -> Search:
         """The usual search for a kind of problem, with the user's changes."""
-        given = {key: getattr(self, key) for key in ("starts", "steps", "max_steps") if getattr(self, key) is not None}
+        given = {
+            key: getattr(self, key)
+            for key in ("starts", "steps", "max_steps")
+            if getattr(self, key) is not None
+        }
         fixed = {"optimizer": self.optimizer, "seed": self.seed, "progress": self.progress}
         return Search(ridge=self.ridge / names, tolerance=tolerance(accuracy), **usual | given, **fixed)  # type: ignore[arg-type]
 
@@ -62,6 +66,6 @@ class Request:
 def check_marginals(model: Model) -> None:
     if not model.solves(1):
         cause = "a general elasticity or correlation in cev, or contagion among over two names"
-        raise InputError(f"a fit needs exact single-name curves, which {cause} rules out; set it in the saved deal")
-
-
+        raise InputError(
+            f"a fit needs exact single-name curves, which {cause} rules out; set it in the saved deal"
+        )

@@ -66,7 +66,11 @@ class Block(eqx.Module):
     def value(self, theta: Float[Array, "free"], levels: Levels) -> Float[Array, "*cell"]:
         (low, high), rule = _limits(self.rule), self.rule
         u = self.origin + jnp.where(self.index < 0, 0.0, theta[self.index]) if self.moves else self.origin
-        z = low + (jax.nn.softplus(_SHARPNESS * (u - low)) - jax.nn.softplus(_SHARPNESS * (u - high))) / _SHARPNESS
+        z = (
+            low
+            + (jax.nn.softplus(_SHARPNESS * (u - low)) - jax.nn.softplus(_SHARPNESS * (u - high)))
+            / _SHARPNESS
+        )
         scale = jnp.asarray(levels.scale(rule.scale))
         x = jnp.exp(z) * scale.reshape(scale.shape + (1,) * (z.ndim - scale.ndim))
         if rule.link != "log":
@@ -118,19 +122,29 @@ class Space(eqx.Module):
         return (origin + theta < low) | (origin + theta > high)
 
 
-def _template(kind: str, ids: Any, setting: Setting, discount: Discount, fix: dict[str, Any]) -> tuple[Model, list[Rule]]:
+def _template(
+    kind: str, ids: Any, setting: Setting, discount: Discount, fix: dict[str, Any]
+) -> tuple[Model, list[Rule]]:
     """A model with the right shapes. Options and an elasticity among `fix` are taken out of it."""
     rules, arguments = TEMPLATES[kind](setting)
     for key in (*options_of(MODELS[kind]), "elasticity"):
         if f"model.{key}" in fix and key in (*options_of(MODELS[kind]), *arguments):
             value, default = fix.pop(f"model.{key}"), options_of(MODELS[kind]).get(key, 0.0)
-            arguments[key] = default if value is None else int(value) if type(default) is int and not isinstance(value, str) else value
+            arguments[key] = (
+                default
+                if value is None
+                else int(value)
+                if type(default) is int and not isinstance(value, str)
+                else value
+            )
     if arguments.get("start") == "stationary":
         rules = [rule for rule in rules if rule.key != "name.intensity"]
     hazard = 0.0 if setting.exact else None
     for rule in rules:
         scope, key, *group = rule.key.split(".")
-        value: Any = np.full(np.shape(rule.start), 0.5)[None if scope == "name" else ()] if rule.start != 0 else 0.0
+        value: Any = (
+            np.full(np.shape(rule.start), 0.5)[None if scope == "name" else ()] if rule.start != 0 else 0.0
+        )
         if key == "hazard":
             hazard = 0.0
         elif group:
@@ -172,7 +186,10 @@ class _Draft:
         cells = parameter.cells
         self.moving.flat[cells], self.pinned.flat[cells] = True, np.nan
         if start is not None:
-            scale = np.broadcast_to(np.reshape(scale, np.shape(scale) + (1,) * (self.start.ndim - np.ndim(scale))), self.start.shape)
+            scale = np.broadcast_to(
+                np.reshape(scale, np.shape(scale) + (1,) * (self.start.ndim - np.ndim(scale))),
+                self.start.shape,
+            )
             wanted = -np.log1p(-min(start, 1 - 1e-12)) if self.rule.link == "chance" else start
             self.start.flat[cells] = wanted / np.median(scale.flat[cells])
         self.start.flat[cells] = np.where(self.start.flat[cells] == 0, 0.1, self.start.flat[cells])
@@ -202,7 +219,9 @@ def make_space(
     model = exposed(model, [*free, *fix])
     where, leaves = slots(model), [np.asarray(leaf) for leaf in jax.tree.leaves(model)]
     drafts = {
-        rule.key: _Draft(dataclasses.replace(rule, held=rule.held or all_held), leaves[where[rule.key].leaf], True)
+        rule.key: _Draft(
+            dataclasses.replace(rule, held=rule.held or all_held), leaves[where[rule.key].leaf], True
+        )
         for rule in rules
         if rule.key in where
     }
@@ -214,9 +233,16 @@ def make_space(
             if leaves[parameter.leaf].ndim == 2 and parameter.key.startswith("model."):
                 raise InputError("a fit takes one value for all pairs; remove the indices")
             if parameter.key not in drafts:
-                drafts[parameter.key] = _Draft(_default_rule(model, parameter.key, pool), leaves[parameter.leaf], False)
-            draft, value = drafts[parameter.key], None if value is None else float(numbers("the value", value).item())
-            changed = model if value is None else assigned(jax.tree.map(np.asarray, model), [parameter], [value])
+                drafts[parameter.key] = _Draft(
+                    _default_rule(model, parameter.key, pool), leaves[parameter.leaf], False
+                )
+            draft, value = (
+                drafts[parameter.key],
+                None if value is None else float(numbers("the value", value).item()),
+            )
+            changed = (
+                model if value is None else assigned(jax.tree.map(np.asarray, model), [parameter], [value])
+            )
             checked(changed)
             if path in free:
                 draft.free(parameter, value, np.asarray(levels.scale(draft.rule.scale)))
@@ -224,7 +250,11 @@ def make_space(
                 draft.fix(parameter, value)
                 if parameter.key == "regimes.initial":
                     draft.pinned = np.asarray(changed.regimes.initial)
-    held = {key.replace("name.", "name.*.", 1): draft.why for key, draft in drafts.items() if draft.why and (draft.why == _BY_USER or not draft.moving.any())}
+    held = {
+        key.replace("name.", "name.*.", 1): draft.why
+        for key, draft in drafts.items()
+        if draft.why and (draft.why == _BY_USER or not draft.moving.any())
+    }
     if "name.recovery" not in drafts:
         held["name.*.recovery"] = "spreads show only the product of hazard and loss"
     return _numbered(model, drafts, where, setting), held
@@ -233,7 +263,9 @@ def make_space(
 def _numbered(model: Model, drafts: dict[str, _Draft], where: dict, setting: Setting) -> Space:
     def is_own(rule: Rule) -> bool:
         tied = setting.dependence and rule.key == "name.recovery"  # equal losses keep the pool's law cheap
-        return rule.key.startswith("name.") and rule.own and setting.curves and len(model.names) > 1 and not tied
+        return (
+            rule.key.startswith("name.") and rule.own and setting.curves and len(model.names) > 1 and not tied
+        )
 
     counts, columns = {False: 0, True: 0}, {}
     for key, draft in drafts.items():
@@ -245,6 +277,11 @@ def _numbered(model: Model, drafts: dict[str, _Draft], where: dict, setting: Set
         index = columns[key]
         if is_own(draft.rule):
             index = np.add.outer(counts[False] + counts[True] * np.arange(len(model.names)), index)
-        index, origin = np.where(draft.moving, index, -1).astype(np.int32), _coordinate(draft.rule, draft.start)
-        blocks.append(Block(draft.rule, where[key].leaf, bool(draft.moving.any()), origin, index, draft.pinned))  # type: ignore[arg-type]
+        index, origin = (
+            np.where(draft.moving, index, -1).astype(np.int32),
+            _coordinate(draft.rule, draft.start),
+        )
+        blocks.append(
+            Block(draft.rule, where[key].leaf, bool(draft.moving.any()), origin, index, draft.pinned)
+        )  # type: ignore[arg-type]
     return Space(model, tuple(blocks), counts[False], counts[True])

@@ -98,7 +98,9 @@ def _reverting(s: Setting, volatility: Rule, arguments: dict[str, Any]) -> Templ
             _zero("name.jump_size", why, "level"),
             _zero("model.jump_rate", why),
         ]
-    correlation = Rule("model.correlation", 0.0, 0.0, 1.0, None, "interval", WEAK if s.dependence else NO_TRANCHES)
+    correlation = Rule(
+        "model.correlation", 0.0, 0.0, 1.0, None, "interval", WEAK if s.dependence else NO_TRANCHES
+    )
     return [*rules, volatility, correlation], arguments
 
 
@@ -128,7 +130,10 @@ def _thinning(s: Setting) -> Template:
         Rule("model.intensity", 4.0, 0.01, 300.0, "pool"),
         Rule("model.mean_reversion", 0.4, 0.01, 50.0),
         Rule("model.long_run", s.by_regime(5.0, 40.0), 0.01, 2000.0, "pool"),
-        *(_zero(f"model.{key}", WEAK, scale) for key, scale in (("volatility", None), ("jump_rate", None), ("jump_mean", "pool"))),
+        *(
+            _zero(f"model.{key}", WEAK, scale)
+            for key, scale in (("volatility", None), ("jump_rate", None), ("jump_mean", "pool"))
+        ),
     ], {}
 
 
@@ -139,15 +144,40 @@ def _common_shock(s: Setting) -> Template:
         rates, hits = np.geomspace(0.04, 0.002, count), np.geomspace(0.04, 1.5, count)
         for group, rate, hit in zip(groups, rates.tolist(), hits.tolist(), strict=True):
             rules.append(Rule(f"model.shock_rates.{group}", s.by_regime(rate / 1.5, rate * 2), 1e-5, 3.0))
-            rules.append(Rule(f"name.hit_probability.{group}", hit, 1e-3, 300.0, "share", "chance", own=False))
+            rules.append(
+                Rule(f"name.hit_probability.{group}", hit, 1e-3, 300.0, "share", "chance", own=False)
+            )
         # with names that differ, only an intensity that ignores the regime keeps the exact method
         own = Rule("name.intensity", 0.4 if s.curves else s.by_regime(0.3, 0.8), 1e-3, 10.0, "level")
         return [*rules, _zero(own.key, BY_HAZARD, "level") if s.exact else own], {}
     why = ONE_NAME if s.alone else None
     for group in groups:
-        rules.append(Rule(f"model.shock_rates.{group}", 0.0 if why else s.by_regime(0.3, 20.0), 1e-3, 500.0, "pool", held=why))
-        rules.append(Rule(f"name.hit_probability.{group}", 0.0 if why else 0.1 / count, 1e-4, 3.0, "share", "chance", why))
-    own = Rule("name.intensity", s.by_regime(0.4, 2.5), 1e-3, 100.0, "level") if s.alone else Rule("name.intensity", 0.7, 1e-3, 30.0, "short")
+        rules.append(
+            Rule(
+                f"model.shock_rates.{group}",
+                0.0 if why else s.by_regime(0.3, 20.0),
+                1e-3,
+                500.0,
+                "pool",
+                held=why,
+            )
+        )
+        rules.append(
+            Rule(
+                f"name.hit_probability.{group}",
+                0.0 if why else 0.1 / count,
+                1e-4,
+                3.0,
+                "share",
+                "chance",
+                why,
+            )
+        )
+    own = (
+        Rule("name.intensity", s.by_regime(0.4, 2.5), 1e-3, 100.0, "level")
+        if s.alone
+        else Rule("name.intensity", 0.7, 1e-3, 30.0, "short")
+    )
     return [*rules, own], {}
 
 
@@ -175,6 +205,11 @@ def regime_rules(s: Setting) -> list[Rule]:
     if s.regimes == 1:
         return []
     return [
-        Rule("regimes.generator", (0.1 if s.dependence else 0.3) / (s.regimes - 1), 1e-3, 5.0 if s.dependence else 30.0),
+        Rule(
+            "regimes.generator",
+            (0.1 if s.dependence else 0.3) / (s.regimes - 1),
+            1e-3,
+            5.0 if s.dependence else 30.0,
+        ),
         Rule("regimes.initial", 0.5, 1e-3, 1e3, held="regime 0 is taken to be today's"),
     ]

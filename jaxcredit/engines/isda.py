@@ -97,7 +97,11 @@ def discounted(segments: Segments, discount: Discount) -> Terms:
 
 
 def advance(
-    legs: Legs, terms: Terms, hazard: Float[Array, "piece trade"], which: Int[Array, "trade"] | None = None, padded: bool = False
+    legs: Legs,
+    terms: Terms,
+    hazard: Float[Array, "piece trade"],
+    which: Int[Array, "trade"] | None = None,
+    padded: bool = False,
 ) -> Legs:
     """Carry the legs across the segments. `which` picks each trade's schedule, if there are several."""
 

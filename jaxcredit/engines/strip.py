@@ -63,7 +63,9 @@ class Cuts(eqx.Module):
         for tenor, first in enumerate(firsts):
             for day in days:
                 segments = isda.cut(day.schedules[tenor], day.discount.knots, day.knots[:-1])
-                for part, chosen in zip(parts, (segments.piece < first, segments.piece >= first), strict=True):
+                for part, chosen in zip(
+                    parts, (segments.piece < first, segments.piece >= first), strict=True
+                ):
                     part.append(isda.Segments(*(field[chosen] for field in segments)))
         self.known, self.open = (isda.side_by_side(part, 4) for part in parts)
         self.settlement, self.rebate = (

@@ -89,7 +89,9 @@ def weights(sheet: Sheet, cells: Sequence[Cell], mids: np.ndarray, widths: np.nd
     """Weights on squared relative errors: as given, or else (mid / bid–ask width)², scaled to a median of 1."""
     given = np.array([np.nan if x is None else x.value for x in _numbers(sheet, cells)])
     for bad in np.flatnonzero((given < 0) | (widths < 0))[:1]:
-        raise InputError(f"row {cells[bad][0].number}: has a negative weight, or a bid above its ask; correct it")
+        raise InputError(
+            f"row {cells[bad][0].number}: has a negative weight, or a bid above its ask; correct it"
+        )
     wide = (widths > 0) & (mids != 0) & ~np.isnan(mids)
     implied = np.ones(len(cells))
     if wide.any():

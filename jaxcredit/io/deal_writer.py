@@ -95,10 +95,15 @@ def _line(key: str, value: Any) -> str:
 
 
 def save_deal(
-    path: str | PathLike, model: Model, products: Products = (), valuation_date: dt.date | None = None
+    path: str | PathLike,
+    model: Model,
+    products: Products = (),
+    valuation_date: dt.date | None = None,
+    *,
+    comment: str = "",
 ) -> None:
     """Write a deal file, whole or not at all."""
-    lines = []
+    lines = [f"# {line}" for line in comment.splitlines()]
     for key, value in deal_tables(model, products, valuation_date).items():
         if not isinstance(value, dict | list):
             lines.append(_line(key, value))

@@ -92,3 +92,10 @@ def atomic(path: Path) -> Iterator[Path]:
 def as_text(cell: str) -> str:
     """Text that a spreadsheet will not run as a formula when it opens a CSV file."""
     return "'" + cell if cell.startswith(("=", "+", "-", "@", "\t", "\r")) else cell
+
+
+def make_folder(path: Path) -> None:
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be made a folder ({error.strerror}); choose another") from None

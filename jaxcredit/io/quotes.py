@@ -18,7 +18,17 @@ from jaxcredit.market.dates import tenor_label
 from jaxcredit.market.discount import Discount, DiscountCurve
 from jaxcredit.market.quotes import Curves
 
-TENOR_HEADERS = ("tenor", "tenor years", "tenors", "term", "maturity", "maturity years", "term years", "years", "t")
+TENOR_HEADERS = (
+    "tenor",
+    "tenor years",
+    "tenors",
+    "term",
+    "maturity",
+    "maturity years",
+    "term years",
+    "years",
+    "t",
+)
 _ROLES = {
     "spread": ("spread", "par spread", "cds spread", "mid", "mid spread", "quote", "cds", "par", "value"),
     "bid": ("bid", "bid spread", "spread bid"),
@@ -31,7 +41,21 @@ _ROLES = {
 }
 _VARIANTS = ("tier", "seniority", "ccy", "currency", "doc clause")
 _TENOR = re.compile(r"\d+(?:[.,]\d+)? ?(?:years?|yrs?|y|months?|mths?|mos?|m)(?: ?\d+ ?m)?(?![a-z])")
-_FILLER = {"", "spread", "spreads", "par", "cds", "mid", "quote", "s", "x", "sp", "tenor", "parspread", "clean"}
+_FILLER = {
+    "",
+    "spread",
+    "spreads",
+    "par",
+    "cds",
+    "mid",
+    "quote",
+    "s",
+    "x",
+    "sp",
+    "tenor",
+    "parspread",
+    "clean",
+}
 
 
 class _Quote(NamedTuple):
@@ -49,12 +73,18 @@ def _tenor_header(header: Any) -> tuple[float, str] | None:
     years = cells.tenor(match[0] if match else text)
     rest = set(_TENOR.sub(" ", text).split()) - _FILLER if match else set()
     role = "spread" if not rest else {"offer": "ask"}.get(min(rest), min(rest))
-    return (years, role) if years is not None and len(rest) < 2 and role in ("spread", "bid", "ask", "upfront") else None
+    return (
+        (years, role)
+        if years is not None and len(rest) < 2 and role in ("spread", "bid", "ask", "upfront")
+        else None
+    )
 
 
 def _score(row: Collection[Any]) -> int:
     texts = [cells.without_unit(words(cell)) for cell in row]
-    labelled = sum(text in (*NAME_HEADERS, *DATE_HEADERS, *TENOR_HEADERS, *_ROLES["spread"]) for text in texts)
+    labelled = sum(
+        text in (*NAME_HEADERS, *DATE_HEADERS, *TENOR_HEADERS, *_ROLES["spread"]) for text in texts
+    )
     tenors = [cell for cell in row if _tenor_header(cell)]
     if not labelled or len([text for text in texts if text]) < 2:
         tenors = [cell for cell in tenors if not cells.looks_numeric(cell)]
@@ -68,7 +98,9 @@ def _name_column(sheet: Sheet, taken: Collection[int | None]) -> int | None:
     if found is not None:
         return found
     for column in range(len(sheet.header.cells)):
-        if column not in taken and all(row(column) != "" and not cells.looks_numeric(row(column)) for row in sheet.rows):
+        if column not in taken and all(
+            row(column) != "" and not cells.looks_numeric(row(column)) for row in sheet.rows
+        ):
             return column
     return None
 
@@ -96,12 +128,18 @@ def tenor_of(sheet: Sheet, row: Row, column: int | None) -> float:
 
 
 def _layout(sheet: Sheet, date: int | None, fallback: str) -> list[_Quote]:
-    roles = {role: found for role, names in _ROLES.items() if (found := sheet.column(*names, units=True)) is not None}
+    roles = {
+        role: found
+        for role, names in _ROLES.items()
+        if (found := sheet.column(*names, units=True)) is not None
+    }
     across = {i: found for i, cell in enumerate(sheet.header.cells) if (found := _tenor_header(cell))}
     down = sheet.column(*TENOR_HEADERS)
     for header in sheet.header.cells:
         if "dirty" in words(header) or words(header).startswith(("quoted spread", "conventional spread")):
-            raise InputError(f"column {header!r}: a curve takes par spreads, or clean upfronts with a coupon; give those")
+            raise InputError(
+                f"column {header!r}: a curve takes par spreads, or clean upfronts with a coupon; give those"
+            )
     if down is not None and roles.keys() & {"spread", "upfront", "bid"}:
         names = _names(sheet, _name_column(sheet, [down, date]), fallback)
         return [
@@ -113,7 +151,9 @@ def _layout(sheet: Sheet, date: int | None, fallback: str) -> list[_Quote]:
             raise InputError(f"row {sheet.header.number}: two columns have the same tenor; keep one")
         by_tenor: dict[float, dict[str, int]] = {}
         for i, (years, role) in across.items():
-            by_tenor.setdefault(years, {k: roles[k] for k in ("recovery", "coupon", "weight") if k in roles})[role] = i
+            by_tenor.setdefault(years, {k: roles[k] for k in ("recovery", "coupon", "weight") if k in roles})[
+                role
+            ] = i
         names = _names(sheet, _name_column(sheet, [date, *across]), fallback)
         return [
             _Quote(name, row, years, {role: (row, i) for role, i in found.items()})
@@ -121,8 +161,12 @@ def _layout(sheet: Sheet, date: int | None, fallback: str) -> list[_Quote]:
             for years, found in by_tenor.items()
         ]
     if down is None:
-        raise InputError(f"row {sheet.header.number}: has no tenors; head columns like 5Y, or add tenor and spread columns")
-    recovery = next((row for row in sheet.rows if cells.without_unit(words(row(down))) in _ROLES["recovery"]), None)
+        raise InputError(
+            f"row {sheet.header.number}: has no tenors; head columns like 5Y, or add tenor and spread columns"
+        )
+    recovery = next(
+        (row for row in sheet.rows if cells.without_unit(words(row(down))) in _ROLES["recovery"]), None
+    )
     sheet.rows = [row for row in sheet.rows if row is not recovery]
     shared = {role: roles[role] for role in ("zero_rate", "recovery") if role in roles}
     return [
@@ -130,7 +174,9 @@ def _layout(sheet: Sheet, date: int | None, fallback: str) -> list[_Quote]:
             name_of(header),
             row,
             tenor_of(sheet, row, down),
-            {"spread": (row, i)} | {k: (row, j) for k, j in shared.items()} | ({"recovery": (recovery, i)} if recovery else {}),
+            {"spread": (row, i)}
+            | {k: (row, j) for k, j in shared.items()}
+            | ({"recovery": (recovery, i)} if recovery else {}),
         )
         for i, header in enumerate(sheet.header.cells)
         if i not in (down, date, *roles.values()) and words(header).split(" ")[0] not in ("", "unnamed")
@@ -166,7 +212,9 @@ def _values(sheet: Sheet, quotes: list[_Quote]) -> dict[str, np.ndarray]:
     return found
 
 
-def read_curves(path: str | PathLike, *, recovery: float | None = None, date: dt.date | None = None, **reading: Any) -> Curves:
+def read_curves(
+    path: str | PathLike, *, recovery: float | None = None, date: dt.date | None = None, **reading: Any
+) -> Curves:
     """CDS curves from a CSV, TSV or xlsx file. `recovery` (0.4) and `date` serve where the file has none.
 
     `unit`, `date_order`, `decimal`, `encoding` and `sheet` settle what a file leaves ambiguous.
@@ -178,7 +226,11 @@ def read_curves(path: str | PathLike, *, recovery: float | None = None, date: dt
         quotes = _layout(sheet, dated, Path(path).stem)
         if not quotes:
             raise InputError("has no column of quotes; head one with each name")
-        days = {} if dated is None else dict(zip((row.number for row in sheet.rows), sheet.dates(dated), strict=True))
+        days = (
+            {}
+            if dated is None
+            else dict(zip((row.number for row in sheet.rows), sheet.dates(dated), strict=True))
+        )
         found, tenors = _values(sheet, quotes), sorted({quote.tenor for quote in quotes})
         curves: dict[tuple, int] = {}
         places: dict[tuple[int, int], _Quote] = {}
@@ -186,7 +238,9 @@ def read_curves(path: str | PathLike, *, recovery: float | None = None, date: dt
             row = curves.setdefault((quote.name, days.get(quote.row.number, date)), len(curves))
             first = places.setdefault((row, tenors.index(quote.tenor)), quote)
             if first is not quote:
-                cause = f"quotes {quote.name!r} at {tenor_label(quote.tenor)} again, after row {first.row.number}"
+                cause = (
+                    f"quotes {quote.name!r} at {tenor_label(quote.tenor)} again, after row {first.row.number}"
+                )
                 raise InputError(f"row {quote.row.number}: {cause}; keep one, or add a date or tier column")
         tables = {role: np.full((len(curves), len(tenors)), np.nan) for role in found}
         for role, table in tables.items():
@@ -196,7 +250,9 @@ def read_curves(path: str | PathLike, *, recovery: float | None = None, date: dt
             odd = places[row, int(np.nanargmax(tables["recovery"][row]))]
             raise InputError(f"row {odd.row.number}: {odd.name!r} has more than one recovery; give it one")
         if np.isnan(highest).any() and recovery is None:
-            sheet.notes.append(f"gives {np.isnan(highest).sum()} curve(s) no recovery, so it is 40%; --recovery changes that")
+            sheet.notes.append(
+                f"gives {np.isnan(highest).sum()} curve(s) no recovery, so it is 40%; --recovery changes that"
+            )
         return Curves(
             [name for name, _ in curves],
             tenors,

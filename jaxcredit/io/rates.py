@@ -26,7 +26,9 @@ def _score(row: Collection[Any]) -> int:
 
 def _filled(sheet: Sheet, values: np.ndarray) -> np.ndarray:
     for gap in np.flatnonzero(np.isnan(values))[:1]:
-        raise InputError(f"row {sheet.rows[gap].number}: has no factor or rate; fill it in, or remove the row")
+        raise InputError(
+            f"row {sheet.rows[gap].number}: has no factor or rate; fill it in, or remove the row"
+        )
     return values
 
 
@@ -43,15 +45,27 @@ def _from_quotes(sheet: Sheet, kind: int, date: dt.date | None) -> DiscountCurve
         sheet.rows = [row for row, day in zip(sheet.rows, days, strict=True) if day == date]
     if date is None or not sheet.rows:
         raise InputError(_ONLY_DATE if date is None else f"has no rates of {date}; add them")
-    tenor, basis, every = sheet.column(*TENOR_HEADERS), sheet.column("day count"), sheet.column("fixed frequency")
+    tenor, basis, every = (
+        sheet.column(*TENOR_HEADERS),
+        sheet.column("day count"),
+        sheet.column("fixed frequency"),
+    )
     quotes = [
-        RateQuote(str(row(kind)).lower(), f"{round(12 * tenor_of(sheet, row, tenor))}M", rate, row(basis) or None, row(every) or None)
+        RateQuote(
+            str(row(kind)).lower(),
+            f"{round(12 * tenor_of(sheet, row, tenor))}M",
+            rate,
+            row(basis) or None,
+            row(every) or None,
+        )
         for row, rate in zip(sheet.rows, _rates(sheet).tolist(), strict=True)
     ]
     return discount_from_quotes(date, quotes)
 
 
-def read_discount(path: str | PathLike, valuation_date: dt.date | None = None, **reading: Any) -> DiscountCurve:
+def read_discount(
+    path: str | PathLike, valuation_date: dt.date | None = None, **reading: Any
+) -> DiscountCurve:
     """A curve from a table of `date` or `tenor` with `factor` or `zero_rate` (continuously compounded), or of
     `type` (deposit, swap or ois), `tenor` and `rate`. A first factor of 1 gives the valuation date."""
     with place(path):
@@ -76,4 +90,8 @@ def read_discount(path: str | PathLike, valuation_date: dt.date | None = None, *
             if (start := valuation_date or today) is None:
                 raise InputError(_ONLY_DATE)
             at = curve_times(start, sorted(days))
-        return DiscountCurve.from_zero_rates(at, values[order]) if factor is None else DiscountCurve(at, values[order])
+        return (
+            DiscountCurve.from_zero_rates(at, values[order])
+            if factor is None
+            else DiscountCurve(at, values[order])
+        )

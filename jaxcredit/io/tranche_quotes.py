@@ -42,14 +42,20 @@ def read_tranches(path: str | PathLike, **reading: Any) -> TrancheQuotes:
     and an ask are on the upfront where there is one, and else on the spread. Options are as in `read_curves`.
     """
     with place(path):
-        sheet = read_sheet(Path(path), Reading(**reading), _score, "tenor, attachment, detachment and running_bp")
+        sheet = read_sheet(
+            Path(path), Reading(**reading), _score, "tenor, attachment, detachment and running_bp"
+        )
         found = {key: sheet.column(*names, units=True) for key, names in _HEADERS.items()}
         tenor, dated = sheet.column(*TENOR_HEADERS), sheet.column(*DATE_HEADERS)
         if tenor is None or (found["running"], found["upfront"]) == (None, None):
-            raise InputError(f"row {sheet.header.number}: needs tenor, and running_bp or upfront_pct; add them")
+            raise InputError(
+                f"row {sheet.header.number}: needs tenor, and running_bp or upfront_pct; add them"
+            )
         of = {key: columns.column_cells(sheet, column) for key, column in found.items()}
         layers = [i for i, row in enumerate(sheet.rows) if str(row(found["attachment"])).lower() != "index"]
-        ends = columns.marked(sheet, [of[key][i] for i in layers for key in ("attachment", "detachment")], "tranche", 1.01)
+        ends = columns.marked(
+            sheet, [of[key][i] for i in layers for key in ("attachment", "detachment")], "tranche", 1.01
+        )
         points = dict(zip(layers, ends.reshape(-1, 2).tolist(), strict=True))
         running = np.nan_to_num(columns.spreads(sheet, of["running"]))
         upfront = np.nan_to_num(columns.marked(sheet, of["upfront"], "upfront"))

@@ -55,7 +55,9 @@ class Contracts:
         fallback = given or as_discount(0.0)
         discounts = [fallback if given or own is None else own for own in curves.discounts]
         days: dict[tuple, int] = {}
-        keys = [(date if standard else None, id(each)) for date, each in zip(curves.dates, discounts, strict=True)]
+        keys = [
+            (date if standard else None, id(each)) for date, each in zip(curves.dates, discounts, strict=True)
+        ]
         self.which = np.array([days.setdefault(key, len(days)) for key in keys], np.int32)
         firsts = np.unique(self.which, return_index=True)[1]
         self.days = [_day(curves.tenors, keys[row][0], discounts[row], standard) for row in firsts]
@@ -63,11 +65,20 @@ class Contracts:
         self.quoted = curves.quoted & alive
         if (curves.quoted & ~alive).any():
             self.notes.append("a 0M quote was left out where its contract has no time left")
-        self.faults: dict[int, str] = {int(row): "there is no quote" for row in np.flatnonzero(~self.quoted.any(1))}
+        self.faults: dict[int, str] = {
+            int(row): "there is no quote" for row in np.flatnonzero(~self.quoted.any(1))
+        }
         spreads, upfronts = known(curves.spreads), known(curves.upfronts)
         if spreads is not None and upfronts is not None:
-            sound = (spreads >= 0) & (spreads <= MAX_SPREAD) & (np.abs(upfronts) <= 1) & ((spreads > 0) | (upfronts > 0))
+            sound = (
+                (spreads >= 0)
+                & (spreads <= MAX_SPREAD)
+                & (np.abs(upfronts) <= 1)
+                & ((spreads > 0) | (upfronts > 0))
+            )
             for row, column in np.argwhere(self.quoted & ~sound)[::-1].tolist():
                 quote = f"the {tenor_label(curves.tenors[column])} quote of {spreads[row, column] * 1e4:g} bp"
-                self.faults[row] = f"{quote} is impossible; give a positive spread, and an upfront within 100%"
+                self.faults[row] = (
+                    f"{quote} is impossible; give a positive spread, and an upfront within 100%"
+                )
             self.quoted[list(self.faults)] = False

@@ -30,7 +30,9 @@ def _table(key: str, value: Any, shape: tuple[int, int], order: np.ndarray) -> A
     try:
         table = xp.broadcast_to(xp.asarray(value, dtype=float), shape)
     except (TypeError, ValueError):
-        raise InputError(f"{key} does not fit {shape[0]} name(s) × {shape[1]} tenor(s); give a row a name") from None
+        raise InputError(
+            f"{key} does not fit {shape[0]} name(s) × {shape[1]} tenor(s); give a row a name"
+        ) from None
     return table[:, order]
 
 

@@ -56,7 +56,9 @@ class CurveBook(eqx.Module):
 
 def curve_book(day: Day, rows: Rows, trades: Sequence[StandardCds], curve_of: Sequence[int]) -> CurveBook:
     book = resolve([trade.schedule for trade in trades], day.discount.knots, day.knots[:-1].tolist())
-    return CurveBook(Cuts([day], np.asarray(rows.quoted)), rows, book, np.array(curve_of), trade_terms(trades))  # type: ignore[arg-type]
+    return CurveBook(
+        Cuts([day], np.asarray(rows.quoted)), rows, book, np.array(curve_of), trade_terms(trades)
+    )  # type: ignore[arg-type]
 
 
 def _with_slopes(value: Any, size: int) -> tuple[Array, Array, Any]:
@@ -77,7 +79,9 @@ def on_curves(book: CurveBook, discount: Discount, devices: tuple) -> tuple[Arra
 
     def value(change: Float[Array, "tenor+2"]) -> tuple[Array, Array]:
         moved = _Shifted(discount, change[-2])
-        rows = book.rows._replace(coupon=book.rows.coupon + change[None, :-2], recovery=book.rows.recovery + change[-1])
+        rows = book.rows._replace(
+            coupon=book.rows.coupon + change[None, :-2], recovery=book.rows.recovery + change[-1]
+        )
         found = strip(book.cuts.ladder(moved), rows, devices)
         terms = book.terms | {"hazard": found.hazard[book.curve_of], "recovery": rows.recovery[book.curve_of]}
         return price_resolved(book.book, moved, terms, devices).clean_upfront, found.code
@@ -93,7 +97,9 @@ def _on_own_quotes(book: Resolved, discount: Discount, terms: dict[str, Any]) ->
     def value(change: Float[Array, "3"]) -> tuple[Array, Any]:
         moved = {"quoted_coupon": quoted.spread + change[0], "recovery": terms["recovery"] + change[2]}
         moved["quoted_upfront"] = jnp.zeros_like(quoted.spread)
-        return price_resolved(book, _Shifted(discount, change[1]), terms | moved, devices).clean_upfront, quoted
+        return price_resolved(
+            book, _Shifted(discount, change[1]), terms | moved, devices
+        ).clean_upfront, quoted
 
     return _with_slopes(value, 3)
 
@@ -130,7 +136,9 @@ class DeskRisk:
         return repr(self.to_frame())
 
 
-def _line(trade: StandardCds, value: float, slopes: np.ndarray, buckets: dict[str, int], recovery: float) -> dict:
+def _line(
+    trade: StandardCds, value: float, slopes: np.ndarray, buckets: dict[str, int], recovery: float
+) -> dict:
     return {
         "clean_upfront": float(value),
         "cs01": float(slopes[:-2].sum() * BP),
@@ -194,16 +202,22 @@ def _referenced(model: Model, trades: list[StandardCds], quotes: Curves | None) 
     statuses = [faults.get(row) or strip_status(codes[row], curves.tenors) for row in range(len(ids))]
     buckets = [{labels[k]: k for k, used in enumerate(row) if used} for row in quoted.tolist()]
     return [
-        _line(trade, value, slope, buckets[row], curves.recovery[row]) if statuses[row] == "ok" else {"status": statuses[row]}
+        _line(trade, value, slope, buckets[row], curves.recovery[row])
+        if statuses[row] == "ok"
+        else {"status": statuses[row]}
         for trade, value, slope, row in zip(trades, values, slopes, book.curve_of, strict=True)
     ]
 
 
 def _quoted(model: Model, trades: list[StandardCds]) -> list[dict]:
     book = resolve([trade.schedule for trade in trades], model.discount.knots)
-    values, slopes, results = jax.tree.map(np.asarray, _on_own_quotes(book, model.discount, trade_terms(trades)))
+    values, slopes, results = jax.tree.map(
+        np.asarray, _on_own_quotes(book, model.discount, trade_terms(trades))
+    )
     return [
-        _line(trade, value, slope, {str(trade.maturity): 0}, trade.recovery or 0.0) if status == "ok" else {"status": status}
+        _line(trade, value, slope, {str(trade.maturity): 0}, trade.recovery or 0.0)
+        if status == "ok"
+        else {"status": status}
         for trade, value, slope, status in zip(trades, values, slopes, results.status, strict=True)
     ]
 
@@ -224,7 +238,9 @@ def desk_risk(model: Model, trades: Products, quotes: Curves | None = None) -> D
     book: dict[str, Any] = named(trades)
     for key, trade in book.items():
         if not isinstance(trade, StandardCds):
-            raise InputError(f"product {key}: desk risk is for standard_cds; use plain risk for a {trade.kind}")
+            raise InputError(
+                f"product {key}: desk risk is for standard_cds; use plain risk for a {trade.kind}"
+            )
     if isinstance(model.discount, CirRate) or model.discount.regime_rates is not None:
         raise InputError("the ISDA standard model needs a flat rate or a curve; give one of those")
     if len({trade.valuation_date for trade in book.values()}) > 1:
@@ -233,6 +249,10 @@ def desk_risk(model: Model, trades: Products, quotes: Curves | None = None) -> D
     for own in (True, False):
         part = {key: trade for key, trade in book.items() if (trade.reference is None) == own}
         if part:
-            found = _quoted(model, list(part.values())) if own else _referenced(model, list(part.values()), quotes)
+            found = (
+                _quoted(model, list(part.values()))
+                if own
+                else _referenced(model, list(part.values()), quotes)
+            )
             lines |= dict(zip(part, found, strict=True))
     return DeskRisk({key: lines[key] for key in book})

@@ -1,0 +1,5 @@
+"""`python -m jaxcredit`."""
+
+from jaxcredit.cli.main import run
+
+run()

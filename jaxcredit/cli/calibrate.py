@@ -1,0 +1,191 @@
+"""Fit a model to CDS curves, to index and tranche quotes, or to both.
+
+examples:
+  jaxcredit calibrate curves.csv --model hazard --standard --discount rates.csv
+  jaxcredit calibrate curves.csv --model shot_noise --regimes 2 --rate 0.02 --each --plot fit.png
+  jaxcredit calibrate --tranches itraxx.csv --names 125 --model common_shock --regimes 2 --rate 0.035
+  jaxcredit calibrate curves.csv --tranches cdx.csv --model common_shock --exact --hedge --out fitted.toml
+"""
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from jaxcredit.cli import arguments, fit_tables, output
+from jaxcredit.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxcredit.calibration.report import Fit
+    from jaxcredit.market.quotes import Curves
+
+KINDS = ("hazard", "vasicek", "cev", "shot_noise", "thinning", "common_shock", "gaussian_copula")
+_PASSED = (
+    "regimes",
+    "each",
+    "exact",
+    "standard",
+    "names",
+    "groups",
+    "basis",
+    "starts",
+    "steps",
+    "max_steps",
+    "ridge",
+    "paths",
+    "seed",
+)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("quotes", nargs="?", type=Path, metavar="QUOTES", help="CDS curves, as CSV, TSV or xlsx")
+    add("--model", required=True, metavar="KIND", help=", ".join(KINDS))
+    add("--regimes", type=int, default=1, metavar="N", help="default: 1")
+    add("--each", action="store_true", help="fit every curve on its own, in one batch")
+    add("--exact", action="store_true", help="add each name's hazard, so that every CDS quote reprices")
+    add("--standard", action="store_true", help="tenors are ISDA standard contracts from each row's date")
+    add("--date", type=arguments.date, metavar="YYYY-MM-DD", help="the trade date, where the file has none")
+    rates = parser.add_mutually_exclusive_group()
+    rates.add_argument(
+        "--rate", type=float, metavar="R", help="a flat rate (default: the file's zero rates, or 0)"
+    )
+    rates.add_argument(
+        "--discount", type=Path, metavar="FILE", help="factors, zero rates, or deposit and swap quotes"
+    )
+    add = parser.add_argument_group("pools").add_argument
+    add("--tranches", type=Path, metavar="FILE", help="index and tranche quotes")
+    add("--names", type=int, metavar="N", help="with no curves: the number of equal names")
+    add("--groups", type=int, metavar="N", help="shock groups of common_shock (default: 3 with tranches)")
+    add("--no-basis", dest="basis", action="store_false", help="do not scale the names' quotes to the index")
+    group = parser.add_argument_group("search")
+    add = group.add_argument
+    add(
+        "--fix",
+        action="append",
+        default=[],
+        metavar="PATH[=VALUE]",
+        help="hold a parameter, or set an option",
+    )
+    add(
+        "--free",
+        action="append",
+        default=[],
+        metavar="PATH[=START]",
+        help="fit a parameter that is usually held",
+    )
+    add("--starts", type=int, metavar="N", help="starting points")
+    add("--steps", type=int, metavar="N", help="Optax steps from each start")
+    add("--max-steps", type=int, metavar="N", help="most Gauss-Newton steps from the best start")
+    add("--ridge", type=float, default=1e-3, metavar="X", help="the pull towards the start (default: 0.001)")
+    arguments.add_sampling(group)
+    add = parser.add_argument_group("output").add_argument
+    add(
+        "--out",
+        type=Path,
+        metavar="DEAL",
+        help="the fitted model; a folder gets a file for each curve or date",
+    )
+    add("--plot", type=Path, metavar="FILE", help="draw the fit, as .png, .svg or .pdf")
+    add("--table", type=Path, metavar="FILE", help="a row a quote, as .csv or .xlsx")
+    about = "derivatives in every quote, of the products in BOOK or else the quoted tranches"
+    add("--hedge", nargs="?", const=True, type=Path, metavar="BOOK", help=about)
+    arguments.add_reading(parser)
+
+
+def _choices(texts: list[str]) -> dict[str, Any]:
+    def value(text: str) -> Any:
+        try:
+            return float(text)
+        except ValueError:
+            return {"true": True, "false": False}.get(text, text)
+
+    pairs = (text.rpartition("=")[::2] if "=" in text else (text, None) for text in texts)
+    return {path.strip(): None if text is None else value(text.strip()) for path, text in pairs}
+
+
+def _market(args: argparse.Namespace) -> tuple["Curves | None", Any, Any]:
+    import dataclasses
+
+    from jaxcredit.io.quotes import read_curves
+    from jaxcredit.io.rates import read_discount
+    from jaxcredit.io.tranche_quotes import read_tranches
+
+    reading, tranches, discount = arguments.reading(args), (), args.rate
+    curves = (
+        read_curves(args.quotes, recovery=args.recovery, date=args.date, **reading) if args.quotes else None
+    )
+    if args.tranches:
+        quotes = read_tranches(args.tranches, **reading)
+        quotes[:] = [dataclasses.replace(quote, date=quote.date or args.date) for quote in quotes]
+        tranches = quotes  # type: ignore[assignment]
+    if args.discount:
+        dates = {*(curves.dates if curves else ()), *(quote.date for quote in tranches)} - {None}  # type: ignore[var-annotated]
+        if len(dates) > 1:
+            raise InputError(
+                f"{args.discount}: is one day's curve, but the quotes have {len(dates)} dates; give --rate, or a zero_rate column"
+            )
+        discount = read_discount(args.discount, next(iter(dates), None), **reading | {"sheet": None})
+    return curves, tranches, discount
+
+
+def _hedges(fit: "Fit", book: Path | bool) -> dict[str, Any]:
+    from jaxcredit.io.deal import load_deal
+    from jaxcredit.io.deal_writer import deal_tables
+
+    if not isinstance(book, Path):
+        return fit.hedges()
+    return fit.hedges(load_deal(deal_tables(fit.model, (), fit.valuation_date(fit.days[-1])), book).products)
+
+
+def run(args: argparse.Namespace) -> int:
+    from jaxcredit.calibration.fit import calibrate
+    from jaxcredit.io import fitted
+
+    inputs = [
+        path for path in (args.quotes, args.tranches, args.discount, args.hedge) if isinstance(path, Path)
+    ]
+    arguments.check_outputs(
+        [*inputs, args.out], (args.plot, arguments.PLOT_FORMATS), (args.table, arguments.TABLE_FORMATS)
+    )
+    if args.hedge and (args.each or (args.hedge is True and not args.tranches)):
+        raise InputError(
+            "--hedge needs one joint fit, and a book or tranche quotes; give those, and leave out --each"
+        )
+    if isinstance(args.hedge, Path) and not args.hedge.is_file():
+        raise InputError(f"{args.hedge}: is not a file; give --hedge a deal file of products")
+    curves, tranches, discount = _market(args)
+    if args.out:
+        fitted.check_destination(args.out, inputs, several=args.each and len(curves or ()) > 1)
+    options = {key: getattr(args, key) for key in _PASSED} | {
+        "fix": _choices(args.fix),
+        "free": _choices(args.free),
+    }
+    options |= {} if args.recovery is None else {"recovery": args.recovery}
+    with output.progress("fitting") as advance:
+        fit = calibrate(args.model, curves, tranches, discount=discount, progress=advance, **options)
+    hedges = None
+    if args.hedge and fit.days[-1]["status"] == "ok":
+        with output.progress("hedging"):
+            hedges = _hedges(fit, args.hedge)
+    output.say("note", *fit.notes)
+    if not args.process_id:
+        _write(args, fit, inputs)
+    if args.json:
+        output.print_json(fit.to_dict() | ({"hedges": hedges} if args.hedge else {}))
+    else:
+        fit_tables.print_fit(fit)
+        fit_tables.print_hedges(fit, hedges or {})
+    return int(not fit.ok or any(line["status"] != "ok" for line in (hedges or {}).values()))
+
+
+def _write(args: argparse.Namespace, fit: "Fit", inputs: list[Path]) -> None:
+    from jaxcredit.io import fitted, frames
+
+    if args.out:
+        output.say("note", *fitted.save_fit(args.out, fit, inputs))
+    if args.table:
+        frames.save_frame(args.table, fit.to_frame())
+    if args.plot:
+        from jaxcredit.io.plots import plot_fit
+
+        plot_fit(args.plot, fit.curves, fit.tranches)

@@ -1,0 +1,73 @@
+"""What commands print: results on standard output, and everything else on standard error."""
+
+import datetime as dt
+import json
+import math
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+
+def say(kind: str, *messages: object) -> None:
+    for message in messages:
+        print(f"{kind}: {message}", file=sys.stderr)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, dt.date):
+        return value.isoformat()
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def print_json(value: Any) -> None:
+    print(json.dumps(_plain(value), indent=1, allow_nan=False))
+
+
+def number(value: float | None, style: str = ".6g", scale: float = 1.0, error: float | None = None) -> str:
+    if value is None or math.isnan(value):
+        return ""
+    return format(value * scale, style) + ("" if error is None else f" ± {error * scale:.2g}")
+
+
+def print_table(rows: Sequence[dict[str, str]], title: str = "") -> None:
+    """A column for each key that any row fills. Numbers go to the right, and `status` comes last."""
+    keys = sorted(
+        dict.fromkeys(key for row in rows for key in row if row[key]), key=lambda key: key == "status"
+    )
+    columns = []
+    for key in keys:
+        cells = ["".join(c if c.isprintable() else " " for c in row.get(key, "")) for row in rows]
+        numeric = key != keys[0] and all(cell.lstrip("+-")[:1].isdigit() for cell in cells if cell)
+        width = max(map(len, [key, *cells]))
+        columns.append(
+            [(x.rjust if numeric else x.ljust)(width) for x in (key, "-" * min(width, 40), *cells)]
+        )
+    if rows:
+        print(
+            *([title] if title else []),
+            *("  ".join(line).rstrip() for line in zip(*columns, strict=True)),
+            "",
+            sep="\n",
+        )
+
+
+@contextmanager
+def progress(task: str) -> Iterator[Callable[[float], None]]:
+    """A function that takes the fraction done. On a terminal it moves a bar, which pulses until first called."""
+    if not sys.stderr.isatty():
+        yield lambda fraction: None
+        return
+    from rich import console
+    from rich import progress as bars
+
+    columns = (bars.TextColumn(task), bars.BarColumn(), bars.TaskProgressColumn(), bars.TimeElapsedColumn())
+    with bars.Progress(
+        *columns, console=console.Console(stderr=True), transient=True, redirect_stdout=False
+    ) as bar:
+        job = bar.add_task(task, total=None)
+        yield lambda fraction: bar.update(job, total=1.0, completed=fraction)

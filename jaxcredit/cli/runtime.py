@@ -1,0 +1,66 @@
+"""Setting up the process: precision, devices, hosts and the compilation cache."""
+
+import argparse
+import contextlib
+import io
+import os
+import sys
+from pathlib import Path
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("hardware")
+    group.add_argument(
+        "--device", help="cpu, cpu:N or gpu (default: all GPUs if JAX finds any, else all cores)"
+    )
+    group.add_argument("--precision", choices=("float64", "float32"), help="default: float64")
+    group.add_argument(
+        "--coordinator", metavar="HOST:PORT", help="for several hosts: where process 0 listens"
+    )
+    group.add_argument(
+        "--processes", type=int, default=1, metavar="N", help="how many hosts run this command"
+    )
+    group.add_argument(
+        "--process-id", type=int, default=0, metavar="I", help="this host's number; 0 writes the output"
+    )
+
+
+def cache_folder() -> Path | None:
+    """JAXCREDIT_CACHE, which is empty for no cache; else JAX's own setting; else the user's cache folder."""
+    given = os.environ.get("JAXCREDIT_CACHE", os.environ.get("JAX_COMPILATION_CACHE_DIR"))
+    if given is not None:
+        return Path(given) if given else None
+    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "jaxcredit"
+
+
+def _keep_stdout_for_python() -> None:
+    """Send what native libraries print, such as Gloo's banner, to standard error."""
+    sys.stdout.flush()
+    own = os.fdopen(os.dup(1), "w", encoding=sys.stdout.encoding)
+    os.dup2(2, 1)
+    sys.stdout = own
+
+
+def configure(args: argparse.Namespace) -> None:
+    if args.coordinator:
+        _keep_stdout_for_python()
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")
+    if args.process_id:
+        sys.stdout = io.StringIO()
+    if args.precision:
+        os.environ["JAX_ENABLE_X64"] = str(int(args.precision == "float64"))
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    import jax
+
+    from jaxcredit.engines.devices import use_devices
+
+    folder = cache_folder()
+    with contextlib.suppress(OSError):  # a cache that cannot be made only costs time
+        if folder is not None:
+            folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    use_devices(
+        args.device, coordinator=args.coordinator, processes=args.processes, process_id=args.process_id
+    )

@@ -1,0 +1,102 @@
+"""Price a deal over a full grid of parameter values, streaming to a file.
+
+An interrupted sweep keeps its finished chunks beside the file. Run it again to resume.
+
+example:
+  jaxcredit sweep deal.toml --vary model.correlation=0:0.9:100 --vary 'name.*.intensity=0.01:0.2:1000' \\
+      --wrt name.B1.intensity --out grid.parquet --plot grid.png
+"""
+
+import argparse
+import math
+from pathlib import Path
+from typing import Any
+
+from jaxcredit.cli import arguments, output
+from jaxcredit.errors import InputError
+
+_MOST_VALUES = 10**8
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    arguments.add_deals(parser)
+    about = "an axis of COUNT evenly spaced values; or list them, as PATH=A,B,C"
+    parser.add_argument("--vary", action="append", required=True, metavar="PATH=LOW:HIGH:COUNT", help=about)
+    arguments.add_derivatives(parser, "none")
+    parser.add_argument("--out", type=Path, required=True, metavar="FILE", help="a .csv or .parquet file")
+    parser.add_argument(
+        "--plot", type=Path, metavar="FILE", help="draw the first two axes, as .png, .svg or .pdf"
+    )
+    parser.add_argument(
+        "--chunk", type=arguments.count, metavar="N", help="points a chunk (default: sized to the device)"
+    )
+
+
+def _axes(texts: list[str]) -> dict[str, Any]:
+    import numpy as np
+
+    axes: dict[str, Any] = {}
+    for text in texts:
+        path, _, values = (part.strip() for part in text.rpartition("="))
+        try:
+            if not path:
+                raise ValueError
+            if ":" not in values:
+                axis = np.array([float(x) for x in values.split(",")])
+            else:
+                low, high, count = values.split(":")
+                if not 0 < arguments.count(count) <= _MOST_VALUES or not math.isfinite(
+                    float(high) - float(low)
+                ):
+                    raise ValueError
+                axis = np.linspace(float(low), float(high), arguments.count(count))
+        except ValueError:
+            wanted = (
+                f"PATH=LOW:HIGH:COUNT with a COUNT of 1 to {_MOST_VALUES:,}, like model.correlation=0:0.9:10"
+            )
+            raise InputError(f"--vary {text}: is not an axis; write {wanted}") from None
+        if axes.setdefault(path, axis) is not axis:
+            raise InputError(f"--vary {path}: is given twice; keep one")
+    return axes
+
+
+def run(args: argparse.Namespace) -> int:
+    from jaxcredit.io.sweep_store import Store
+    from jaxcredit.risk.sweep import Sweeper
+
+    deal, axes = arguments.load(args), _axes(args.vary)
+    arguments.check_outputs(deal.files, (args.out, (".csv", ".parquet")), (args.plot, arguments.PLOT_FORMATS))
+    with output.progress("sweeping") as advance:
+        sweeper = Sweeper(
+            deal.model,
+            deal.products,
+            axes,
+            args.wrt,
+            args.figure,
+            deal.layout,
+            args.chunk,
+            **arguments.engine(args),
+        )
+        store = Store(args.out, sweeper, writes=not args.process_id)
+        if store.done:
+            output.say("note", f"resuming after {store.done:,} of {sweeper.chunks:,} chunks")
+        store.fill(advance)
+        if args.process_id:
+            return 0
+        failed, sample = store.finish()
+    if args.plot:
+        from jaxcredit.io.plots import plot_sweep
+
+        drawn = [f"{key}.{args.figure or product.headline}" for key, product in deal.products.items()]
+        plot_sweep(args.plot, sample, drawn + [name for name in sample.values if "/d" in name])
+    if args.json:
+        output.print_json(
+            {"out": str(args.out), "points": sweeper.points, "failed": failed, "columns": store.columns}
+        )
+    else:
+        print(
+            f"{sweeper.points:,} points written to {args.out}: {', '.join(store.columns[:12])}{', ...' * (len(store.columns) > 12)}"
+        )
+    if failed:
+        output.say("warning", f"{failed:,} point(s) failed; the status columns say why")
+    return int(failed > 0)

@@ -1,0 +1,71 @@
+"""The loss law and tranche spreads of 125 names under the two pool models. The parameters are our own."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from jaxcredit.engines.pricer import price
+from jaxcredit.models.base import Model
+from jaxcredit.models.common_shock import CommonShock
+from jaxcredit.models.gaussian_copula import GaussianCopula
+from jaxcredit.models.names import Names
+from jaxcredit.models.regimes import Regimes
+from jaxcredit.models.thinning import Thinning
+from jaxcredit.papers.findings import Chart
+from jaxcredit.products.pool import Tranche
+from jaxcredit.products.probabilities import DefaultCount
+
+_NAMES = 125
+_POINTS = (0.0, 0.03, 0.06, 0.09, 0.12, 0.22)
+
+
+def _models() -> dict[str, Model]:
+    """Each loses about 3% of the pool in five years."""
+    shared: dict[str, Any] = {"discount": 0.03, "regimes": Regimes([[-0.15, 0.15], [0.5, -0.5]], [1, 0])}
+    events: dict[str, Any] = {
+        "intensity": 0.3,
+        "mean_reversion": 1.5,
+        "long_run": [0.25, 1.5],
+        "jump_rate": [0.02, 0.2],
+        "jump_mean": 15.0,
+    }
+    shocks: dict[str, Any] = {
+        "shock_rates": {"sector": [0.03, 0.2], "market": [0.001, 0.02]},
+        "intensity": 0.005,
+    }
+    shocks["hit_probability"] = {"sector": 0.06, "market": 0.45}
+    copula: dict[str, Any] = {"discount": 0.03, "correlation": 0.3}
+    return {
+        "thinning (Liang, Wang & Dong)": Thinning(
+            Names(_NAMES), **events | {"hit_probability": 0.012}, **shared
+        ),
+        "common shock (Liang & Wang)": CommonShock(Names(_NAMES), **shocks, **shared),
+        "Gaussian copula, 30%": GaussianCopula(Names(_NAMES, hazard=0.01), **copula),
+    }
+
+
+def charts() -> Iterator[Chart]:
+    tranches = {f"{100 * low:g}-{100 * high:g}%": Tranche(5, low, high) for low, high in pairwise(_POINTS)}
+    found = {
+        label: price(model, {**tranches, "count": DefaultCount(5)}) for label, model in _models().items()
+    }
+    laws = {label: np.asarray(results["count"].probabilities)[:84] for label, results in found.items()}
+    losses, title = 100 * 0.6 * np.arange(84) / _NAMES, f"{_NAMES} names, 5 years"
+    yield Chart(
+        "loss_distribution",
+        title,
+        "loss (% of the pool)",
+        "probability",
+        losses,
+        {"": laws},
+        logarithmic=True,
+    )
+    spreads = {
+        label: np.array([1e4 * float(results[key].spread) for key in tranches])
+        for label, results in found.items()
+    }
+    yield Chart(
+        "tranche_spreads", title, "tranche", "spread (bp)", list(tranches), {"": spreads}, logarithmic=True
+    )
