@@ -67,7 +67,8 @@ def plot_prices(path: Path, results: dict[str, dict[str, Any]]) -> None:
             panels[0].set(xlabel="spread (bp)", ylim=(len(spreads) - 0.5, -0.5))
         for key, law in laws.items():
             panels[-1].plot(np.where(np.array(law) > 1e-10, law, np.nan), ".-", label=key)
-            panels[-1].set(xlabel="defaults", ylabel="probability", yscale="log")
+            panels[-1].set(xlabel="defaults", ylabel="probability")
+            _log_scale(panels[-1])
             panels[-1].legend()
 
 
@@ -176,4 +177,4 @@ def plot_chart(path: Path, chart: "Chart") -> None:
             axes.set(title=title, xlabel=chart.x_label, ylabel=chart.y_label)
             axes.legend()
             if chart.logarithmic:
-                axes.set_yscale("log")
+                _log_scale(axes)

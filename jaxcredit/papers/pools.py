@@ -22,7 +22,6 @@ _POINTS = (0.0, 0.03, 0.06, 0.09, 0.12, 0.22)
 
 
 def _models() -> dict[str, Model]:
-    """Each loses about 3% of the pool in five years."""
     shared: dict[str, Any] = {"discount": 0.03, "regimes": Regimes([[-0.15, 0.15], [0.5, -0.5]], [1, 0])}
     events: dict[str, Any] = {
         "intensity": 0.3,

@@ -1,0 +1,89 @@
+"""Run the benchmarks: `python -m benchmarks [--json] [--device D] [ROW...]`."""
+
+import argparse
+import importlib
+import json
+import sys
+import time
+from typing import Any, NamedTuple
+
+import jax
+
+import jaxcredit as jc
+from benchmarks.harness import measure
+from jaxcredit.cli.output import print_table
+
+
+class Row(NamedTuple):
+    module: str
+    peer: str
+    batch: int
+    target: float | None = None
+    single: bool = False
+    """Whether the ratio that counts is the one for a single item."""
+
+
+ROWS = {
+    "standard_cds": Row("standard", "QuantLib", 100_000, 40),
+    "bootstrap": Row("standard", "QuantLib", 10_000, 40),
+    "bucketed_cs01": Row("standard", "QuantLib", 1000, 100),
+    "tranches_copula": Row("tranches", "FinancePy", 8, 30, single=True),
+    "tranches_dynamic": Row("tranches", "FinancePy", 8, 100, single=True),
+    "basket_grid": Row("baskets", "NumPy", 100_000, 5),
+    "basket_quadrature": Row("baskets", "SciPy", 100_000, 300),
+    "calibration": Row("shot_noise", "SciPy", 125, 10),
+    "contagion_cds": Row("shot_noise", "SciPy", 16),
+    "simulation": Row("shot_noise", "NumPy", 100_000),
+}
+STUDIES = ("gradients", "pool_size", "kernels", "startup", "sweeps", "float32")
+"""Measurements of jaxcredit alone. Each is the function of that name in `benchmarks.studies`."""
+
+
+def _run(name: str, row: Row) -> dict[str, Any]:
+    build, found = getattr(importlib.import_module(f"benchmarks.rows.{row.module}"), name), {}
+    for size, items in (("one", 1), ("batch", row.batch)):
+        jax.clear_caches()
+        started = time.perf_counter()
+        pair = build(items)
+        planning = time.perf_counter() - started
+        found[size] = measure(pair, items) | {"setup": planning}
+    return {"ratio": found["one" if row.single else "batch"]["ratio"], "target": row.target, "peer": row.peer} | found
+
+
+def _lines(name: str, found: dict[str, Any]) -> list[dict[str, str]]:
+    lines = []
+    for run in (found["one"], found["batch"]):
+        line = {"row": name, "peer": found["peer"], "items": f"{run['items']:,}", "ratio": f"{run['ratio']:,.1f}"}
+        line["target"] = f"{found['target']:g}" if found["target"] and run["ratio"] == found["ratio"] else ""
+        for side in ("ours", "peer"):
+            line |= {f"{side} {key} ms": f"{1e3 * run[side][key]:,.3f}" for key in ("wall", "cpu")}
+            line[f"{side} MB"] = "" if run[side]["memory_mb"] is None else f"{run[side]['memory_mb']:.0f}"
+        lines.append(line | {"set-up s": f"{run['setup']:.1f}", "compile s": f"{run['ours']['compile']:.1f}", "gap": f"{run['gap']:.1e}"})
+    return lines
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="make bench ARGS=", description=__doc__)
+    parser.add_argument("rows", nargs="*", metavar="ROW", help=f"default: all of {', '.join([*ROWS, *STUDIES])}")
+    parser.add_argument("--json", action="store_true", help="print {row: {ratio, ...}} alone; by default, without the studies")
+    parser.add_argument("--device", help="cpu, cpu:N or gpu")
+    args = parser.parse_args()
+    for name in set(args.rows) - {*ROWS, *STUDIES}:
+        parser.error(f"there is no row {name!r}")
+    jc.use_devices(args.device)
+    jax.config.update("jax_enable_compilation_cache", False)
+    print(f"jax {jax.__version__} on {len(jax.devices())} × {jax.devices()[0].device_kind}", file=sys.stderr)
+    results: dict[str, Any] = {}
+    for name in args.rows or [*ROWS, *(() if args.json else STUDIES)]:
+        print(f"{name}...", file=sys.stderr, flush=True)
+        results[name] = _run(name, ROWS[name]) if name in ROWS else getattr(importlib.import_module(f"benchmarks.studies.{name}"), name)()
+    if args.json:
+        print(json.dumps(results, indent=1))
+        return
+    print_table([line for name in results if name in ROWS for line in _lines(name, results[name])])
+    for name in (name for name in results if name not in ROWS):
+        print_table([{key: x if isinstance(x, str) else f"{x:,.4g}" for key, x in line.items()} for line in results[name]], name)
+
+
+if __name__ == "__main__":
+    main()

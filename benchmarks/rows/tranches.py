@@ -1,0 +1,67 @@
+"""Six tranches on 125 unequal names, against FinancePy."""
+
+import datetime as dt
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxcredit as jc
+from benchmarks.harness import Pair, relative_gap
+from benchmarks.peers.financepy_tranches import tranche_pricer
+from jaxcredit.engines.plan import make_plan
+from jaxcredit.engines.pricer import evaluate
+
+TODAY, MATURITY, RATE = dt.date(2024, 3, 21), dt.date(2029, 3, 20), 0.035
+LAYERS = list(itertools.pairwise((0.0, 0.03, 0.07, 0.1, 0.15, 0.3, 1.0)))
+TRANCHES = [jc.Tranche(MATURITY, low, high, valuation_date=TODAY) for low, high in LAYERS]
+
+
+def hazards(pools: int, names: int = 125) -> np.ndarray:
+    return 0.01 * np.exp(0.5 * np.random.default_rng(3).normal(size=(pools, names)))
+
+
+def copula(rates: np.ndarray) -> jc.Model:
+    return jc.GaussianCopula(jc.Names(len(rates), hazard=rates), correlation=0.3, discount=RATE)
+
+
+def thinning(rates: np.ndarray) -> jc.Model:
+    events = {"intensity": 0.6, "mean_reversion": 0.8, "long_run": [0.5, 0.9], "volatility": [0.06, 0.1]}
+    regimes = jc.Regimes([[-0.3, 0.3], [0.2, -0.2]], [0.75, 0.25])
+    return jc.Thinning(len(rates), hit_probability=rates, jump_rate=[0.05, 0.1], jump_mean=4.0, regimes=regimes, discount=RATE, **events)
+
+
+def _ours(models: list[jc.Model]) -> Callable[[], Any]:
+    pricer = jc.Pricer(models, TRANCHES)
+
+    def legs(model: jc.Model) -> jax.Array:
+        return jnp.stack([result.protection_leg for result in pricer(model).values()])
+
+    if len(models) == 1:
+        one = jax.jit(lambda model: legs(model)[None])
+        return lambda: one(models[0])
+    stacked, many = jax.tree.map(lambda *leaves: jnp.stack(leaves), *models), jc.batched(legs, 1)
+    return lambda: many(stacked)
+
+
+def _unconverged(model: jc.Model, legs: Any) -> float:
+    """How far the legs are from those on a time grid and a mixture that are both four times as fine."""
+    plan = make_plan(model, [model], TRANCHES, level=2, depth=2)
+    fine = jax.jit(evaluate, static_argnums=1)(model, plan, 0).exact
+    return float(np.abs(legs - np.array([result.protection_leg for result in fine])).max())
+
+
+def tranches_copula(count: int) -> Pair:
+    rates = hazards(count)
+    # FinancePy takes 50 factor points, too few for the last tranche, and pays at the middle of each period
+    peer = tranche_pricer(TODAY, MATURITY, RATE, rates, LAYERS, 0.3)
+    return Pair(_ours([copula(row) for row in rates]), peer, lambda a, b: relative_gap(a[:, :5], b[:, :5]), 0.01)
+
+
+def tranches_dynamic(count: int) -> Pair:
+    rates = hazards(count)
+    models, peer = [thinning(row) for row in rates], tranche_pricer(TODAY, MATURITY, RATE, rates, LAYERS, 0.3)
+    return Pair(_ours(models), peer, lambda ours, _: _unconverged(models[0], ours[0]), 1e-8)
