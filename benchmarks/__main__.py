@@ -47,25 +47,45 @@ def _run(name: str, row: Row) -> dict[str, Any]:
         pair = build(items)
         planning = time.perf_counter() - started
         found[size] = measure(pair, items) | {"setup": planning}
-    return {"ratio": found["one" if row.single else "batch"]["ratio"], "target": row.target, "peer": row.peer} | found
+    return {
+        "ratio": found["one" if row.single else "batch"]["ratio"],
+        "target": row.target,
+        "peer": row.peer,
+    } | found
 
 
 def _lines(name: str, found: dict[str, Any]) -> list[dict[str, str]]:
     lines = []
     for run in (found["one"], found["batch"]):
-        line = {"row": name, "peer": found["peer"], "items": f"{run['items']:,}", "ratio": f"{run['ratio']:,.1f}"}
+        line = {
+            "row": name,
+            "peer": found["peer"],
+            "items": f"{run['items']:,}",
+            "ratio": f"{run['ratio']:,.1f}",
+        }
         line["target"] = f"{found['target']:g}" if found["target"] and run["ratio"] == found["ratio"] else ""
         for side in ("ours", "peer"):
             line |= {f"{side} {key} ms": f"{1e3 * run[side][key]:,.3f}" for key in ("wall", "cpu")}
             line[f"{side} MB"] = "" if run[side]["memory_mb"] is None else f"{run[side]['memory_mb']:.0f}"
-        lines.append(line | {"set-up s": f"{run['setup']:.1f}", "compile s": f"{run['ours']['compile']:.1f}", "gap": f"{run['gap']:.1e}"})
+        lines.append(
+            line
+            | {
+                "set-up s": f"{run['setup']:.1f}",
+                "compile s": f"{run['ours']['compile']:.1f}",
+                "gap": f"{run['gap']:.1e}",
+            }
+        )
     return lines
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="make bench ARGS=", description=__doc__)
-    parser.add_argument("rows", nargs="*", metavar="ROW", help=f"default: all of {', '.join([*ROWS, *STUDIES])}")
-    parser.add_argument("--json", action="store_true", help="print {row: {ratio, ...}} alone; by default, without the studies")
+    parser.add_argument(
+        "rows", nargs="*", metavar="ROW", help=f"default: all of {', '.join([*ROWS, *STUDIES])}"
+    )
+    parser.add_argument(
+        "--json", action="store_true", help="print {row: {ratio, ...}} alone; by default, without the studies"
+    )
     parser.add_argument("--device", help="cpu, cpu:N or gpu")
     args = parser.parse_args()
     for name in set(args.rows) - {*ROWS, *STUDIES}:
@@ -76,13 +96,23 @@ def main() -> None:
     results: dict[str, Any] = {}
     for name in args.rows or [*ROWS, *(() if args.json else STUDIES)]:
         print(f"{name}...", file=sys.stderr, flush=True)
-        results[name] = _run(name, ROWS[name]) if name in ROWS else getattr(importlib.import_module(f"benchmarks.studies.{name}"), name)()
+        results[name] = (
+            _run(name, ROWS[name])
+            if name in ROWS
+            else getattr(importlib.import_module(f"benchmarks.studies.{name}"), name)()
+        )
     if args.json:
         print(json.dumps(results, indent=1))
         return
     print_table([line for name in results if name in ROWS for line in _lines(name, results[name])])
     for name in (name for name in results if name not in ROWS):
-        print_table([{key: x if isinstance(x, str) else f"{x:,.4g}" for key, x in line.items()} for line in results[name]], name)
+        print_table(
+            [
+                {key: x if isinstance(x, str) else f"{x:,.4g}" for key, x in line.items()}
+                for line in results[name]
+            ],
+            name,
+        )
 
 
 if __name__ == "__main__":

@@ -9,7 +9,12 @@ import numpy as np
 
 
 def tranche_pricer(
-    today: dt.date, maturity: dt.date, rate: float, hazards: np.ndarray, layers: Sequence[tuple[float, float]], correlation: float
+    today: dt.date,
+    maturity: dt.date,
+    rate: float,
+    hazards: np.ndarray,
+    layers: Sequence[tuple[float, float]],
+    correlation: float,
 ) -> Callable[[], np.ndarray]:
     """A function for the protection legs [pool, tranche] of `hazards` [pool, name]. Objects are built once."""
     with contextlib.redirect_stdout(io.StringIO()):  # it prints a banner, and a line for each curve
@@ -32,6 +37,11 @@ def tranche_pricer(
 
     def protection_legs() -> np.ndarray:
         with contextlib.redirect_stdout(io.StringIO()):
-            return np.array([[t.value_bc(start, pool, 0.0, 0.01, correlation, correlation)[2] for t in tranches] for pool in pools])
+            return np.array(
+                [
+                    [t.value_bc(start, pool, 0.0, 0.01, correlation, correlation)[2] for t in tranches]
+                    for pool in pools
+                ]
+            )
 
     return protection_legs

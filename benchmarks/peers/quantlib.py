@@ -28,14 +28,27 @@ class Market:
     def maturity(self, years: float) -> dt.date:
         return ql.cdsMaturity(self.today, ql.Period(round(12 * years), ql.Months), self.rule).to_date()
 
-    def trade(self, maturity: dt.date, coupon: float, notional: float, curve: Any = None, recovery: float = 0.4) -> ql.CreditDefaultSwap:
+    def trade(
+        self, maturity: dt.date, coupon: float, notional: float, curve: Any = None, recovery: float = 0.4
+    ) -> ql.CreditDefaultSwap:
         conventions = (ql.Period(ql.Quarterly), _CALENDAR, ql.Following, ql.Unadjusted, self.rule, False)
         schedule = ql.Schedule(self.today, _date(maturity), *conventions)
-        accrual = (ql.Following, ql.Actual360(), True, True, self.today, ql.FaceValueClaim(), ql.Actual360(True), True)
+        accrual = (
+            ql.Following,
+            ql.Actual360(),
+            True,
+            True,
+            self.today,
+            ql.FaceValueClaim(),
+            ql.Actual360(True),
+            True,
+        )
         trade = ql.CreditDefaultSwap(ql.Protection.Buyer, notional, coupon, schedule, *accrual, self.today)
         if curve is not None:
             curve.enableExtrapolation()
-            trade.setPricingEngine(ql.IsdaCdsEngine(ql.DefaultProbabilityTermStructureHandle(curve), recovery, self.discount))
+            trade.setPricingEngine(
+                ql.IsdaCdsEngine(ql.DefaultProbabilityTermStructureHandle(curve), recovery, self.discount)
+            )
         return trade
 
     def clean_upfront(self, trade: ql.CreditDefaultSwap) -> float:
@@ -59,7 +72,16 @@ class Stripper:
 
     def __init__(self, market: Market, tenors: Sequence[float], recovery: float = 0.4) -> None:
         self.market, self.quotes = market, [ql.SimpleQuote(0.01) for _ in tenors]
-        terms = (0, _CALENDAR, ql.Quarterly, ql.Following, market.rule, ql.Actual360(), recovery, market.discount)
+        terms = (
+            0,
+            _CALENDAR,
+            ql.Quarterly,
+            ql.Following,
+            market.rule,
+            ql.Actual360(),
+            recovery,
+            market.discount,
+        )
         isda = (True, True, ql.Date(), ql.Actual360(True), True, ql.CreditDefaultSwap.ISDA)
         helpers = [
             ql.SpreadCdsHelper(ql.QuoteHandle(quote), ql.Period(round(12 * tenor), ql.Months), *terms, *isda)
@@ -75,7 +97,9 @@ class Stripper:
         self.set(spreads)
         return [rate for _, rate in self.curve.nodes()[1:]]
 
-    def bucketed_cs01(self, trade: ql.CreditDefaultSwap, spreads: Sequence[float], bump: float = 1e-4) -> np.ndarray:
+    def bucketed_cs01(
+        self, trade: ql.CreditDefaultSwap, spreads: Sequence[float], bump: float = 1e-4
+    ) -> np.ndarray:
         """By raising each quote in turn and stripping again."""
         self.set(spreads)
         base, changes = self.market.clean_upfront(trade), []

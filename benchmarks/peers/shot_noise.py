@@ -22,7 +22,9 @@ class CurvePricer:
             annuity[k, span] = simpson * discount[span] * (1 - rate * (self.times[span] - k / 4))
             protection[k, span] = -rate * simpson * discount[span]
             protection[k, [span.start, span.stop - 1]] += discount[[span.start, span.stop - 1]] * [1, -1]
-        self.protection, self.annuity = (x.cumsum(0)[np.round(4 * tenors).astype(int) - 1] for x in (protection, annuity))
+        self.protection, self.annuity = (
+            x.cumsum(0)[np.round(4 * tenors).astype(int) - 1] for x in (protection, annuity)
+        )
 
     def spreads(self, parameters: np.ndarray) -> np.ndarray:
         intensity, decay, calm, stressed, mean, up, down = parameters
@@ -35,7 +37,10 @@ class CurvePricer:
         even, odd = (high + low) / 2, (high - low) / (2 * root)
         x = y = 1.0
         alive = [x]
-        for a, b, c, d in zip(*(z.tolist() for z in (even + odd * half, odd * upper, odd * lower, even - odd * half)), strict=True):
+        for a, b, c, d in zip(
+            *(z.tolist() for z in (even + odd * half, odd * upper, odd * lower, even - odd * half)),
+            strict=True,
+        ):
             x, y = a * x + b * y, c * x + d * y
             alive.append(x)
         survival = np.exp(intensity * np.expm1(-decay * self.times) / decay) * alive
@@ -46,16 +51,23 @@ class CurvePricer:
         short, long = market[[0, -1]] / self.loss
         scale = np.array([short, 1, 1, 1, long, 1, 1])
         start = np.array([0.7, 0.4, 0.1, 2.0, 0.6, 0.3, 0.3])
-        low, high = np.array([1e-3, 1e-3, 1e-4, 1e-4, 1e-3, 1e-3, 1e-3]), np.array([30, 50, 100, 100, 300, 30, 30])
+        low, high = (
+            np.array([1e-3, 1e-3, 1e-4, 1e-4, 1e-3, 1e-3, 1e-3]),
+            np.array([30, 50, 100, 100, 300, 30, 30]),
+        )
 
         def errors(theta: np.ndarray) -> np.ndarray:
-            return self.spreads(scale * np.clip(start * np.exp(np.minimum(theta, 50)), low, high)) / market - 1
+            return (
+                self.spreads(scale * np.clip(start * np.exp(np.minimum(theta, 50)), low, high)) / market - 1
+            )
 
         def residuals(theta: np.ndarray) -> np.ndarray:
             found = errors(theta)
             return np.concatenate([found, theta * np.sqrt((found @ found + floor) * ridge)])
 
-        best = min((least_squares(residuals, offset, method="lm") for offset in offsets), key=lambda fit: fit.cost)
+        best = min(
+            (least_squares(residuals, offset, method="lm") for offset in offsets), key=lambda fit: fit.cost
+        )
         return float(np.sqrt(np.mean(errors(best.x) ** 2)))
 
 
@@ -72,7 +84,9 @@ def contagion_cds(p: dict[str, Any], maturity: float, lags: int = 40, accuracy: 
         return -np.expm1(-delta * t) / delta
 
     def solve(f: Any, start: np.ndarray) -> Any:
-        return solve_ivp(f, (0, maturity), start.ravel(), "DOP853", rtol=accuracy, atol=1e-4 * accuracy, dense_output=True).sol
+        return solve_ivp(
+            f, (0, maturity), start.ravel(), "DOP853", rtol=accuracy, atol=1e-4 * accuracy, dense_output=True
+        ).sol
 
     def graded(end: float) -> tuple[np.ndarray, np.ndarray]:
         nodes, weights = np.polynomial.legendre.leggauss(lags)
@@ -114,7 +128,9 @@ def contagion_cds(p: dict[str, Any], maturity: float, lags: int = 40, accuracy: 
     return float((1 - p["recovery"]) * (1 - last - integrals[1]) / integrals[0])
 
 
-def simulate_basket(p: dict[str, Any], names: int, rank: int, maturity: float, paths: int, seed: int = 0) -> tuple[float, float]:
+def simulate_basket(
+    p: dict[str, Any], names: int, rank: int, maturity: float, paths: int, seed: int = 0
+) -> tuple[float, float]:
     """The spread and standard error of a k-th to default swap with a continuous premium, in one regime.
 
     Vectorised over paths: it draws the shocks, then each default time from the integrated intensity.
@@ -125,12 +141,16 @@ def simulate_basket(p: dict[str, Any], names: int, rank: int, maturity: float, p
     for _ in range(paths // 2000):
         kicks = np.zeros((2, len(grid), 2000 * names))
         for rate, width in ((p["common_shock_rate"], names), (p["shock_rate"], 1)):
-            owners = np.repeat(np.arange(2000 * names // width), rng.poisson(rate * maturity, 2000 * names // width))
+            owners = np.repeat(
+                np.arange(2000 * names // width), rng.poisson(rate * maturity, 2000 * names // width)
+            )
             times = rng.uniform(0, maturity, len(owners))
             step = np.ceil(times / grid[1]).astype(int)
             cells = (step * 2000 * names + owners * width)[:, None] + np.arange(width)
             sizes = rng.exponential(p["jump_mean"], cells.shape)
-            for kick, weights in zip(kicks, (sizes, sizes * np.exp(-delta * (grid[step] - times))[:, None]), strict=True):
+            for kick, weights in zip(
+                kicks, (sizes, sizes * np.exp(-delta * (grid[step] - times))[:, None]), strict=True
+            ):
                 kick += np.bincount(cells.ravel(), weights.ravel(), kick.size).reshape(kick.shape)
         level, total = np.full((2, 2000 * names), p["intensity"])
         budget, spent, defaults = rng.exponential(size=2000 * names), 0.0, np.full(2000 * names, np.inf)

@@ -54,4 +54,10 @@ def basket_grid(count: int) -> Pair:
 
 def basket_quadrature(count: int) -> Pair:
     sets, timed = parameter_sets(count), min(count, 20)
-    return Pair(_ours(sets), lambda: [scipy_w1(sets, row, 5.0) for row in range(timed)], relative_gap, 1e-9, timed / count)
+    return Pair(
+        _ours(sets),
+        lambda: [scipy_w1(sets, row, 5.0) for row in range(timed)],
+        relative_gap,
+        1e-9,
+        timed / count,
+    )

@@ -31,21 +31,42 @@ def calibration(count: int) -> Pair:
     offsets = np.random.default_rng(0).normal(size=(4, 7)) * (np.arange(4) > 0)[:, None]
 
     def gap(fit: Any, theirs: list[float]) -> float:
-        return float(np.median([line["relative_rmse"] for line in fit.curves]) / np.median(theirs) - 1) if fit.ok else np.inf
+        return (
+            float(np.median([line["relative_rmse"] for line in fit.curves]) / np.median(theirs) - 1)
+            if fit.ok
+            else np.inf
+        )
 
-    return Pair(lambda: jc.calibrate("shot_noise", curves, regimes=2, discount=0.02, each=True), lambda: [pricer.fit(row, offsets) for row in spreads], gap, 0.005)
+    return Pair(
+        lambda: jc.calibrate("shot_noise", curves, regimes=2, discount=0.02, each=True),
+        lambda: [pricer.fit(row, offsets) for row in spreads],
+        gap,
+        0.005,
+    )
 
 
 def contagion_model(decay: Any) -> jc.ShotNoise:
     own = {key: DONG[key][None] for key in ("intensity", "shock_rate", "jump_mean", "contagion")}
     regimes = jc.Regimes(DONG["generator"], [1, 0])
-    return jc.ShotNoise(2, decay=decay, common_shock_rate=DONG["common_shock_rate"], regimes=regimes, discount=DONG["rate"], **own)
+    return jc.ShotNoise(
+        2,
+        decay=decay,
+        common_shock_rate=DONG["common_shock_rate"],
+        regimes=regimes,
+        discount=DONG["rate"],
+        **own,
+    )
 
 
 def contagion_cds(count: int) -> Pair:
     decays, pricer = np.linspace(10.0, 5.0, count), jc.Pricer(contagion_model(10.0), KAPPA)
     spreads, rows = jc.batched(lambda decay: pricer(contagion_model(decay)).spread, 1), jax.device_put(decays)
-    return Pair(lambda: spreads(rows), lambda: [peer.contagion_cds(DONG | {"decay": x}, 5.0) for x in decays], relative_gap, 1e-7)
+    return Pair(
+        lambda: spreads(rows),
+        lambda: [peer.contagion_cds(DONG | {"decay": x}, 5.0) for x in decays],
+        relative_gap,
+        1e-7,
+    )
 
 
 def simulation(paths: int) -> Pair:
@@ -60,4 +81,6 @@ def simulation(paths: int) -> Pair:
     def gap(ours: jc.Result, other: tuple[float, float]) -> float:
         return abs(float(ours.spread) - other[0]) / float(np.hypot(ours.standard_error.spread, other[1]))
 
-    return Pair(lambda: pricer(model), theirs, gap, 4.0, float(pricer(model).standard_error.spread / theirs()[1]) ** 2)
+    return Pair(
+        lambda: pricer(model), theirs, gap, 4.0, float(pricer(model).standard_error.spread / theirs()[1]) ** 2
+    )

@@ -22,7 +22,9 @@ def _markets() -> tuple[jc.DiscountCurve, quantlib.Market]:
 def spread_curves(count: int, noise: float = 0.01) -> np.ndarray:
     """Rising curves of 40 to 600 bp at the long end, each quote with a little noise."""
     rng = np.random.default_rng(1)
-    level, short, middle = np.exp(rng.uniform(np.log([40e-4, 0.1, 2.0]), np.log([600e-4, 0.5, 4.0]), (count, 3))).T[..., None]
+    level, short, middle = np.exp(
+        rng.uniform(np.log([40e-4, 0.1, 2.0]), np.log([600e-4, 0.5, 4.0]), (count, 3))
+    ).T[..., None]
     shape = short + (1 - short) * TENORS**2 / (TENORS**2 + middle**2)
     return level * shape * np.exp(noise * rng.normal(size=shape.shape))
 
@@ -40,7 +42,12 @@ def standard_cds(count: int) -> Pair:
         quote.setValue(0.5)  # or a single trade would be read from its cache
         return np.array(values) / market.settled
 
-    return Pair(lambda: book.price(discount, hazard=hazards).clean_upfront, peer, lambda a, b: float(np.abs(a - b).max()), 0.01)
+    return Pair(
+        lambda: book.price(discount, hazard=hazards).clean_upfront,
+        peer,
+        lambda a, b: float(np.abs(a - b).max()),
+        0.01,
+    )
 
 
 def bootstrap(count: int) -> Pair:
@@ -61,13 +68,18 @@ def bucketed_cs01(count: int) -> Pair:
     ids, years = [f"N{i}" for i in range(count)], np.random.default_rng(2).integers(4, 41, count) / 4
     maturities = [market.maturity(each) for each in years]
     terms = {"coupon": 0.01, "notional": 1e7, "valuation_date": TODAY}
-    book = [jc.StandardCds(date, id=name, reference=name, **terms) for name, date in zip(ids, maturities, strict=True)]
+    book = [
+        jc.StandardCds(date, id=name, reference=name, **terms)
+        for name, date in zip(ids, maturities, strict=True)
+    ]
     model, curves = jc.Hazard([], discount=discount), jc.Curves(ids, TENORS, spreads, dates=TODAY)
     stripper, listed = quantlib.Stripper(market, TENORS), spreads.tolist()
     trades = {date: market.trade(date, 0.01, 1e7, stripper.curve) for date in set(maturities)}
 
     def peer() -> np.ndarray:
-        return np.array([stripper.bucketed_cs01(trades[date], row) for date, row in zip(maturities, listed, strict=True)])
+        return np.array(
+            [stripper.bucketed_cs01(trades[date], row) for date, row in zip(maturities, listed, strict=True)]
+        )
 
     def gap(ours: object, theirs: np.ndarray) -> float:
         slopes = np.array([list(ours[name]["bucketed_cs01"].values()) for name in ids])

@@ -31,7 +31,15 @@ def copula(rates: np.ndarray) -> jc.Model:
 def thinning(rates: np.ndarray) -> jc.Model:
     events = {"intensity": 0.6, "mean_reversion": 0.8, "long_run": [0.5, 0.9], "volatility": [0.06, 0.1]}
     regimes = jc.Regimes([[-0.3, 0.3], [0.2, -0.2]], [0.75, 0.25])
-    return jc.Thinning(len(rates), hit_probability=rates, jump_rate=[0.05, 0.1], jump_mean=4.0, regimes=regimes, discount=RATE, **events)
+    return jc.Thinning(
+        len(rates),
+        hit_probability=rates,
+        jump_rate=[0.05, 0.1],
+        jump_mean=4.0,
+        regimes=regimes,
+        discount=RATE,
+        **events,
+    )
 
 
 def _ours(models: list[jc.Model]) -> Callable[[], Any]:
@@ -58,7 +66,9 @@ def tranches_copula(count: int) -> Pair:
     rates = hazards(count)
     # FinancePy takes 50 factor points, too few for the last tranche, and pays at the middle of each period
     peer = tranche_pricer(TODAY, MATURITY, RATE, rates, LAYERS, 0.3)
-    return Pair(_ours([copula(row) for row in rates]), peer, lambda a, b: relative_gap(a[:, :5], b[:, :5]), 0.01)
+    return Pair(
+        _ours([copula(row) for row in rates]), peer, lambda a, b: relative_gap(a[:, :5], b[:, :5]), 0.01
+    )
 
 
 def tranches_dynamic(count: int) -> Pair:

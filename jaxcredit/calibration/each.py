@@ -19,7 +19,7 @@ from jaxcredit.market.quotes import Curves
 from jaxcredit.models.base import Model, altered
 from jaxcredit.models.parameters import checked
 from jaxcredit.numerics.arrays import tolerance
-from jaxcredit.numerics.batching import all_devices, chunk_rows, over_devices
+from jaxcredit.numerics.batching import all_devices, chunk_rows, on_all_devices, over_devices
 from jaxcredit.numerics.grid import make_grid
 
 _TOO_ABRUPT = "the fitted survival curve falls too abruptly to be priced accurately; check the quotes"
@@ -101,13 +101,13 @@ def fit_each(curves: Curves, request: Request) -> Fit:
     legs, fine = (
         curve_legs(make_grid([horizon_of(contracts.days)], level), contracts.days) for level in (0, 2)
     )
-    shared, batch = jax.device_put((space, legs)), len(devices) * chunk_rows(2.0**13)
+    shared, batch = on_all_devices((space, legs)), len(devices) * chunk_rows(2.0**13)
 
     def evaluate(problems: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return _in_batches(lambda *part: _errors(shared, *part, devices), batch, theta, rows, problems)[::-1]
 
     weights = np.where(quotes.quoted, curves.weights[usable], 0.0)
-    search = request.search(starts=4, steps=6, trial_steps=12, max_steps=400, floor=1e-4)
+    search = request.search(accuracy=1e-5, starts=4, steps=6, trial_steps=12, max_steps=400, floor=1e-4)
     point, converged, steps = minimise(evaluate, weights, space.size, search)
     priced = functools.partial(_priced, jax.device_put((space, fine)))
     models, market, spreads, roughness = _in_batches(priced, batch, point.theta, rows, np.arange(len(usable)))

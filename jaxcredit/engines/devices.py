@@ -71,6 +71,6 @@ def batched(f: Callable[[Any], Any], chunk: int | None = None) -> Callable[[Any]
     """
 
     def some(_: None, rows: Any) -> Any:
-        return in_chunks(jax.vmap(f), rows, chunk or chunk_rows(1024))
+        return in_chunks(jax.vmap(f), rows, chunk or chunk_rows(1600))
 
     return jax.jit(lambda rows: over_devices(some, None, rows, all_devices()))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxcredit.engines import mixtures
+from jaxcredit.engines import layers, mixtures
 from jaxcredit.engines.plan import Job, Plan, Route, loss_cells
 from jaxcredit.engines.results import Code, Result, first_fault, sealed
 from jaxcredit.market.discount import FlatRate
@@ -39,7 +39,7 @@ class _Laws:
 
     def __init__(self, model: Model, grid: Grid, jobs: list[Job], level: int) -> None:
         self.model, self.grid, self.jobs, self.level = model, grid, jobs, level
-        for name in ("_scenarios", "_counts", "_loss_law", "_subset_law"):
+        for name in ("_scenarios", "_counts", "_mixed_counts", "_equal_layers", "_loss_law", "_subset_law"):
             setattr(self, name, functools.cache(getattr(self, name)))
 
     def _asked(self, kind: type, way: str) -> list:
@@ -108,7 +108,16 @@ class _Laws:
         return model.counts(self.grid, guards, size), rows_differ(model.name_parameters())
 
     def _loss_law(self, names: tuple[int, ...], size: Size, cells: int) -> tuple[Array, Array, Array]:
-        return mixtures.loss_law(self._scenarios(names, size), self.model.names.loss[np.array(names)], cells)
+        return layers.loss_law(self._scenarios(names, size), self.model.names.loss[np.array(names)], cells)
+
+    def _mixed_counts(self, names: tuple[int, ...], size: Size) -> mixtures.Law:
+        return mixtures.count_law(self._scenarios(names, size))
+
+    def _equal_layers(self, names: tuple[int, ...], size: Size) -> dict[Layer, Exposure]:
+        asked = [query for query in self._asked(Layer, "scenarios") if query.names == names]
+        return layers.equal_layers(
+            asked, self._scenarios(names, size), self.model.names.shares(names), self.grid
+        )
 
     def answer(self, query: Query, route: Route) -> Answer:
         if isinstance(query, Marginals):
@@ -141,7 +150,7 @@ class _Laws:
         if route.way == "counts":
             counts, unequal = self._counts(names, 0, route.size)
             return mixtures.weightings(counts.law, counts.rated), counts.missing, unequal
-        return self._loss_law(names, route.size, 0)[0], self._scenarios(names, route.size).missing, False
+        return self._mixed_counts(names, route.size), self._scenarios(names, route.size).missing, False
 
     def _kth(self, query: Kth, route: Route) -> Answer:
         if route.way == "subsets":
@@ -156,7 +165,7 @@ class _Laws:
             return Answer(found, found.outstanding, missing, unequal | rows_differ(loads))
         scenarios, places = self._scenarios(query.names, route.size), tie_nodes(len(loads))
         if route.equal and not query.guards:
-            law = self._loss_law(query.names, route.size, 0)[0]
+            law = self._mixed_counts(query.names, route.size)
             found = mixtures.kth_of_equal_loads(scenarios, law, loads, query.rank, places, self.grid)
             return Answer(found, found.outstanding, scenarios.missing, rows_differ(loads))
         found = mixtures.kth_exposure(scenarios, loads, query.rank, places)
@@ -165,25 +174,28 @@ class _Laws:
     def _layer(self, query: Layer, route: Route) -> Answer:
         rows = np.array(query.names)
         losses, notional = self.model.names.loss[rows], self.model.names.notional[rows].sum()
-        companion, error, missing, unequal = None, None, jnp.zeros(()), False
+        error, missing, unequal = None, 0.0, False
         if route.way == "subsets":
-            law, levels = self._subset_law(query.names), (1 - subsets.all_subsets(len(rows))) @ losses
+            levels = (1 - subsets.all_subsets(len(rows))) @ losses
+            found = layers.layer_exposure(
+                query, self._subset_law(query.names), None, levels, notional, self.grid
+            )
         elif route.way == "counts":
             law, missing, unequal = self._count_law(query.names, route)
-            levels = losses.mean() * np.arange(len(law), dtype=float)
+            found = layers.layer_exposure(
+                query, law, None, losses.mean() * np.arange(len(law), dtype=float), notional, self.grid
+            )
         else:
-            scenarios, cells = (
-                self._scenarios(query.names, route.size),
-                0 if route.equal else loss_cells(len(rows)),
-            )
-            (law, companion, levels), missing = (
-                self._loss_law(query.names, route.size, cells),
-                scenarios.missing,
-            )
-            if cells:
+            scenarios, cells = self._scenarios(query.names, route.size), loss_cells(len(rows))
+            missing = scenarios.missing  # type: ignore[assignment]
+            if route.equal:
+                found = self._equal_layers(query.names, route.size)[query]
+            else:
+                found = layers.layer_exposure(
+                    query, *self._loss_law(query.names, route.size, cells), notional, self.grid
+                )
                 width = jax.lax.stop_gradient(notional) * (query.detachment - query.attachment)
-                error = 0.5 * mixtures.grid_noise(scenarios, losses, cells) / width
-        found = mixtures.layer_exposure(query, law, companion, levels, notional, self.grid)
+                error = 0.5 * layers.grid_noise(scenarios, losses, cells) / width
         return Answer(
             (found, error),
             found.outstanding,

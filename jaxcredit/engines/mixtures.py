@@ -1,12 +1,10 @@
 """Answers from weighted scenarios of independent names. Exact mixtures and simulated paths both use them."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
@@ -15,7 +13,7 @@ from jaxcredit.models.laws import Exposure, Scenarios
 from jaxcredit.models.names import Names
 from jaxcredit.numerics import counts
 from jaxcredit.numerics.grid import Grid
-from jaxcredit.products.queries import Kth, Layer
+from jaxcredit.products.queries import Kth
 
 Law = Float[Array, "level weighting time"]
 """Probabilities, under the scenarios' plain weights and, if the rate follows the regime, their rated ones."""
@@ -40,7 +38,7 @@ def weightings(plain: Float[Array, "row time"], rated: Float[Array, "row time"] 
     return jnp.stack([plain] if rated is None else [plain, rated], axis=1)
 
 
-def _mix(f: Callable[[Array], Array], survival: Float[Array, "name scenario #time"], weights: Law) -> Law:
+def mix(f: Callable[[Array], Array], survival: Float[Array, "name scenario #time"], weights: Law) -> Law:
     """Σ over scenarios of weight·f(survival), where f maps [name, batch] to [level, batch]."""
     if survival.shape[2] == 1:
         return jnp.tensordot(f(survival[..., 0]), weights, 1)
@@ -52,7 +50,7 @@ def _mix(f: Callable[[Array], Array], survival: Float[Array, "name scenario #tim
     )
 
 
-def _with_spread(cheap: Callable[..., Any], full: Callable[..., Any]) -> Callable[..., Any]:
+def with_spread(cheap: Callable[..., Any], full: Callable[..., Any]) -> Callable[..., Any]:
     """A function of amounts, and more, that is `cheap` unless the amounts are being differentiated.
 
     The two agree in value. Only `full` knows how it matters which name's amount moves.
@@ -77,71 +75,10 @@ def _with_spread(cheap: Callable[..., Any], full: Callable[..., Any]) -> Callabl
     return function
 
 
-def loss_law(
-    scenarios: Scenarios, losses: Float[Array, "name"], cells: int
-) -> tuple[Law, Law, Float[Array, "level"]]:
-    """The law of the pool's loss, its companion for derivatives in the losses, and the loss at each level.
-
-    With no `cells` the losses are equal and the levels are counts. The companion is
-    E[(loss − loss as held constant)·1{level}]: zero, with the derivative that the fixed levels lack.
-    """
-    count, held = len(losses), jax.lax.stop_gradient(losses)
-    unit = counts.lattice_unit(held, cells) if cells else held.mean()
-
-    def law(losses: Array, units: Array, survival: Array, weights: Array, marked: bool) -> tuple[Law, Law]:
-        def spectrum(hit: Array, miss: Array) -> Array:
-            return (
-                counts.lattice_spectrum(hit, miss, units, cells)
-                if cells
-                else counts.count_spectrum(hit, miss)
-            )
-
-        def spectra(q: Array) -> Array:
-            if not marked:
-                return spectrum(1 - q, q)
-            shift = (losses - jax.lax.stop_gradient(losses))[:, None]
-            return jnp.concatenate(jax.jvp(lambda hit: spectrum(hit, q), (1 - q,), ((1 - q) * shift,)))
-
-        def restored(mixed: Law) -> Law:
-            flat = mixed.reshape(len(mixed), -1)
-            levels = counts.lattice_law(flat, cells) if cells else counts.count_law(flat, count)
-            return levels.reshape(-1, *mixed.shape[1:])
-
-        laws = [restored(part) for part in jnp.split(_mix(spectra, survival, weights), 1 + marked)]
-        return laws[0], laws[1] if marked else jnp.zeros_like(laws[0])
-
-    either = _with_spread(functools.partial(law, marked=False), functools.partial(law, marked=True))
-    plain, companion = either(losses, _snapped(held / unit), scenarios.survival, weightings(*scenarios[:2]))
-    return plain, companion, unit * np.arange(len(plain), dtype=float)
-
-
-def _snapped(units: Float[Array, "name"]) -> Float[Array, "name"]:
-    return jnp.where(jnp.abs(units - jnp.round(units)) < 1e-6, jnp.round(units), units)
-
-
-def grid_noise(scenarios: Scenarios, losses: Float[Array, "name"], cells: int) -> Float[Array, "time"]:
-    """The root mean square of what splitting losses between cells adds to the pool's loss."""
-    scenarios, losses = jax.lax.stop_gradient((scenarios, losses))
-    unit = counts.lattice_unit(losses, cells)
-    part = _snapped(losses / unit) % 1
-    variance = jnp.tensordot(part * (1 - part), 1 - scenarios.survival, 1)
-    return unit * jnp.sqrt(jnp.abs(jnp.sum(variance * scenarios.weight, axis=0) / scenarios.weight.sum(0)))
-
-
-def lost(fractions: Float[Array, "*shape"], layer: Layer) -> Float[Array, "*shape"]:
-    """The fraction of a layer lost when the pool has lost these fractions of its notional."""
-    held = jax.lax.stop_gradient(fractions)
-    value = jnp.clip((held - layer.attachment) / (layer.detachment - layer.attachment), 0.0, 1.0)
-    return value + _slope(held, layer) * (fractions - held)
-
-
-def _slope(fractions: Float[Array, "*shape"], layer: Layer) -> Float[Array, "*shape"]:
-    """The slope of `lost`: at a kink, the mean of its two sides."""
-    above = [
-        jnp.where(jnp.abs(fractions - x) < 1e-12, 0.0, jnp.sign(fractions - x))
-        for x in (layer.attachment, layer.detachment)
-    ]
-    return ((above[0] if layer.attachment else 1.0) - above[1]) / (2 * (layer.detachment - layer.attachment))
+def count_law(scenarios: Scenarios) -> Law:
+    """The law of the number of defaults."""
+    mixed = mix(counts.count_spectrum, scenarios.survival, weightings(*scenarios[:2]))
+    return jnp.tensordot(counts.count_matrix(len(scenarios.survival)), mixed, 1)
 
 
 def eroding(
@@ -150,15 +87,6 @@ def eroding(
     """The exposure of a notional of 1, of which `gone` has been paid out."""
     left, payout = whole - gone, grid.derivative(gone[0], 0.0)
     return Exposure(left[0], None, payout) if len(gone) == 1 else Exposure(left[0], left[1], payout + gone[1])
-
-
-def layer_exposure(
-    layer: Layer, law: Law, companion: Law | None, levels: Array, notional: Array, grid: Grid
-) -> Exposure:
-    gone = jnp.tensordot(lost(levels / notional, layer), law, 1)
-    if companion is not None:
-        gone += jnp.tensordot(_slope(levels / notional, layer) / notional, companion, 1)
-    return eroding(gone, law.sum(0), grid)
 
 
 def kth_exposure(
@@ -204,4 +132,4 @@ def kth_of_equal_loads(
     def full(loads: Array, payout: Array, scenarios: Scenarios, places: tuple[Any, Any]) -> Array:
         return loads.mean() * payout + kth_exposure(scenarios, loads - loads.mean(), rank, places).payout
 
-    return unit._replace(payout=_with_spread(cheap, full)(loads, unit.payout, scenarios, places))
+    return unit._replace(payout=with_spread(cheap, full)(loads, unit.payout, scenarios, places))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxcredit.engines import mixtures
+from jaxcredit.engines import layers, mixtures
 from jaxcredit.engines.plan import Plan, Route, involved
 from jaxcredit.models.base import Model
 from jaxcredit.models.laws import Exposure, Scenarios, Shocks
@@ -44,7 +44,8 @@ class _Conditional:
         if rates is not None:
             self.discount = jnp.exp(-chain.integral(rates[None], grid.times))
             self.rated = self.discount * rates[chain.at(grid.times)][None]
-        self._law = functools.cache(self._law)  # type: ignore[method-assign]
+        self.asked = list(dict.fromkeys(query for job in plan.of("simulation") for query, _ in job.queries))
+        self._equal_layers = functools.cache(self._equal_layers)  # type: ignore[method-assign]
 
     def _of(self, values: Array, names: tuple[int, ...]) -> Array:
         rows = [self.rows[name] for name in names]
@@ -55,8 +56,9 @@ class _Conditional:
         survival, intensity = (self._of(values, names)[:, None] for values in self.path[:2])
         return Scenarios(self.discount, self.rated, survival, intensity, shocks, jnp.zeros(()))
 
-    def _law(self, names: tuple[int, ...]) -> tuple[Array, Array, Array]:
-        return mixtures.loss_law(self._scenario(names), self.model.names.loss[np.array(names)], 0)
+    def _equal_layers(self, names: tuple[int, ...]) -> dict[Layer, Exposure]:
+        asked = [query for query in self.asked if isinstance(query, Layer) and query.names == names]
+        return layers.equal_layers(asked, self._scenario(names), self.model.names.shares(names), self.grid)
 
     def _drawn(self, names: tuple[int, ...]) -> tuple[Float[Array, "name time"], Float[Array, "time"]]:
         """Default indicators, and at each time their likelihood ratio."""
@@ -84,7 +86,7 @@ class _Conditional:
         if isinstance(query, Count):
             node = grid.index(query.time)
             if conditioned:
-                return self._law(query.names)[0][:, 0, node] / self.discount[0, node]
+                return mixtures.count_law(self._scenario(query.names))[:, 0, node] / self.discount[0, node]
             dead, ratio = self._drawn(query.names)
             return jnp.where(jnp.arange(len(dead) + 1.0) == dead[:, node].sum(), ratio[node], 0.0)
         if isinstance(query, Kth):
@@ -94,15 +96,13 @@ class _Conditional:
         return self._layer(query, route.equal and conditioned), None
 
     def _layer(self, layer: Layer, conditioned: bool) -> Exposure:
-        rows, names = np.array(layer.names), self.model.names
-        notional = names.notional[rows].sum()
         if conditioned:
-            return mixtures.layer_exposure(layer, *self._law(layer.names), notional, self.grid)
-        (dead, ratio), shares = self._drawn(layer.names), names.loss[rows] / notional
-        typical = mixtures.lost(
+            return self._equal_layers(layer.names)[layer]
+        (dead, ratio), shares = self._drawn(layer.names), self.model.names.shares(layer.names)
+        typical = layers.lost(
             jax.lax.stop_gradient(shares @ (1 - self._of(self.path.survival, layer.names))), layer
         )
-        gone = typical + ratio * (mixtures.lost(shares @ dead, layer) - typical)
+        gone = typical + ratio * (layers.lost(shares @ dead, layer) - typical)
         whole = mixtures.weightings(self.discount, self.rated)[0]
         return mixtures.eroding(gone[None] * whole, whole, self.grid)
 

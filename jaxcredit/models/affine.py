@@ -22,8 +22,9 @@ from jaxcredit.models.laws import Exposure, Sets
 from jaxcredit.numerics.arrays import like, numbers
 from jaxcredit.numerics.grid import OFFSET, Grid, make_grid
 from jaxcredit.numerics.regime_ode import propagate
-from jaxcredit.numerics.special import decay_integral
+from jaxcredit.numerics.special import decay_integral, exp
 
+Weights = Inexact[Array, "case factor"]
 Loading = Inexact[Array, "case factor time"]
 Exponent = Inexact[Array, "case #regime time"]
 
@@ -36,23 +37,19 @@ class AffineModel(Model):
     def factor_decay(self) -> Float[Array, "factor"]: ...
 
     @abc.abstractmethod
-    def exponent(self, loading: Loading) -> Exponent:
-        """ψ."""
+    def exponents(self, c: Weights, d: Weights | None, times: Array) -> tuple[Exponent, Exponent]:
+        """ψ(B), and log E[exp(−B·Y_0)] in each regime, for B = `loading(c, d, times)`."""
 
-    @abc.abstractmethod
-    def log_start(self, loading: Loading) -> Exponent:
-        """log E[exp(−B·Y_0)] in each regime."""
-
-    def loading(
-        self, c: Inexact[Array, "case factor"], d: Inexact[Array, "case factor"] | None, times: Array
-    ) -> Loading:
+    def loading(self, c: Weights, d: Weights | None, times: Array) -> Loading:
         decay, times = self.factor_decay[None, :, None], times[None, None]
         loading = c[..., None] * decay_integral(decay, times).astype(c.dtype)
         return loading if d is None else loading + d[..., None] * jnp.exp(-decay * times).astype(c.dtype)
 
-    def exponent_slope(self, loading: Loading, change: Loading) -> tuple[Exponent, Exponent]:
-        """ψ and its derivative along `change`."""
-        return jax.jvp(self.exponent, (loading,), (change,))
+    def exponent_slopes(
+        self, c: Weights, d: Weights, change: Weights, times: Array
+    ) -> tuple[tuple[Exponent, Exponent], tuple[Exponent, Exponent]]:
+        """The `exponents`, and their derivatives as d moves along `change`."""
+        return jax.jvp(lambda end: self.exponents(c, end, times), (d,), (change,))
 
     def killing(self, members: Float[Array, "set name"]) -> Float[Array, "set factor"]:
         """c: how fast the factors end the survival of each set."""
@@ -75,30 +72,25 @@ class AffineModel(Model):
     def transform(
         self,
         grid: Grid,
-        c: Inexact[Array, "case factor"],
+        c: Weights,
         terminal: Float[Array, "#case regime column"],
-        d: Inexact[Array, "case factor"] | None = None,
-        along: Inexact[Array, "case factor"] | None = None,
+        d: Weights | None = None,
+        along: Weights | None = None,
     ) -> tuple[Inexact[Array, "case column time"], Inexact[Array, "case column time"] | None]:
         """The transform at every node and, given `along`, the same with `along`·Y_T as a further factor."""
         times = jnp.asarray(grid.times)
 
         def solve(psi: Exponent, start: Exponent) -> Array:
             shift, values = propagate(self.regimes.matrix, self.discounted(psi), grid.speed[None], terminal)
-            weights = jnp.exp(shift[:, None] + start)
+            weights = exp(shift[:, None] + start)
             if self.regimes.count == 1:
                 return weights * values[:, 0]
             weights = weights * like(self.regimes.probabilities[:, None], weights)
             return sum(weights[:, j, None] * values[:, j] for j in range(self.regimes.count))
 
-        loading = self.loading(c, d, times)
         if along is None:
-            return solve(self.exponent(loading), self.log_start(loading)), None
-        base = jnp.zeros_like(c) if d is None else d
-        change = jax.jvp(lambda end: self.loading(c, end, times), (base,), (-along,))[1]
-        psi, psi_change = self.exponent_slope(loading, change)
-        start, start_change = jax.jvp(self.log_start, (loading,), (change,))
-        return jax.jvp(solve, (psi, start), (psi_change, start_change))
+            return solve(*self.exponents(c, d, times)), None
+        return jax.jvp(solve, *self.exponent_slopes(c, jnp.zeros_like(c) if d is None else d, -along, times))
 
     def _first_default(self, grid: Grid, sets: Sets) -> Exposure:
         along = None if sets.loads is None else self.paying(sets)
@@ -133,11 +125,10 @@ class AffineModel(Model):
 
         def cross(state: tuple[Array, ...], stretch: tuple[Array, ...]) -> tuple[tuple[Array, ...], None]:
             (d, scale, terminal), (c, discounts, times, speed) = state, stretch
-            loading = self.loading(c, d, times)
-            psi = self.exponent(loading)
+            psi = self.exponents(c, d, times)[0]
             psi = jnp.where(discounts[:, None, None], self.discounted(psi), psi)
             shift, values = propagate(self.regimes.matrix, psi, speed[None], terminal)
-            return (loading[..., -1], scale + shift[:, -1], values[..., -1]), None
+            return (self.loading(c, d, times[-1:])[..., 0], scale + shift[:, -1], values[..., -1]), None
 
         start = (d, jnp.zeros(len(d)), jnp.ones((len(d), self.regimes.count, 1)))
         stretches = (
@@ -147,7 +138,7 @@ class AffineModel(Model):
             np.array([g.speed for g in grids]),
         )
         (d, scale, values), _ = jax.lax.scan(cross, start, stretches)
-        weights = jnp.exp(scale[:, None] + self.log_start(d[..., None])[..., 0])
+        weights = jnp.exp(scale[:, None] + self.exponents(0 * d, d, jnp.zeros(1))[1][..., 0])
         return (weights * values[..., 0]) @ self.regimes.probabilities
 
     def laplace_transform(self, maturity: float, c: Any, d: Any = 0.0) -> Float[Array, ""]:
@@ -167,4 +158,6 @@ class AffineModel(Model):
 
 def weighted_sum(loading: Loading, weights: Float[Array, "factor #regime"]) -> Exponent:
     """Σ_i B_i·weights_i in each regime."""
-    return jnp.sum(loading[:, :, None] * like(weights[:, :, None], loading[:, :, None]), axis=1)
+    if len(weights) == 1:
+        return loading * weights[..., None]
+    return jnp.einsum("ir,cit->crt", weights, loading)

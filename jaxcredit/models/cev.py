@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxcredit.errors import InputError
-from jaxcredit.models.affine import Exponent, Loading
+from jaxcredit.models import gaussian
+from jaxcredit.models.affine import Exponent, Loading, Weights, weighted_sum
 from jaxcredit.models.base import Size, altered
 from jaxcredit.models.keys import columns, option, parameter
 from jaxcredit.models.laws import Path
@@ -83,9 +84,12 @@ class Cev(RevertingModel):
         speed, volatility = self.mean_reversion[None, :, None], self.volatility[None, :, None]
         return riccati(c[..., None], end[..., None], speed, volatility, times[None, None])
 
-    def exponent(self, loading: Loading) -> Exponent:
-        psi = self._drift(loading) + self._jump_rates * (jnp.exp(-self._jump(loading)) - 1)
-        return psi + self._variance(loading) if self.form == "gaussian" else psi
+    def exponents(self, c: Weights, d: Weights | None, times: Array) -> tuple[Exponent, Exponent]:
+        if self.form == "gaussian":
+            return gaussian.exponents(self, c, d, times)
+        loading = self.loading(c, d, times)
+        drift, jump, today = (weighted_sum(loading, weights) for weights in self.linear_weights)
+        return self.jump_rates * (jnp.exp(-jump) - 1) - drift, -today
 
     def doubts(self, horizon: float) -> list[str]:
         return self._gaussian_doubts(horizon) if self.form == "gaussian" else []
@@ -111,7 +115,7 @@ class Cev(RevertingModel):
         normals = jax.random.normal(noise_key, (len(nodes), self.stride, len(self.names)))
         normals = normals.sum(1) / self.stride**0.5
         if self.correlation is not None:
-            normals = normals @ square_root(self._correlation_matrix()).T
+            normals = normals @ square_root(self.correlation_matrix()).T
         events, start, added = self._cojumps(jump_key, nodes, chain, room, proposal)
         volatility = columns(self.volatility).T
         volatility = volatility[chain.at(nodes - steps / 2)] if len(volatility) > 1 else volatility

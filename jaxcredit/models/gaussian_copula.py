@@ -73,8 +73,8 @@ class GaussianCopula(CurveModel):
         curve, (common, own) = self._curve, self._loadings
         spent = curve.integral(grid.times)
         thresholds = self._thresholds(spent)
-        x = (thresholds[:, None] - common * factor[None]) / own
-        survival = _normal_cdf(-x)
+        x = (thresholds.T[..., None] - common * factor.T[:, None]) / own  # time first, as mixtures read it
+        survival, x = _normal_cdf(-x).transpose(1, 2, 0), x.transpose(1, 2, 0)
         pace = curve.at(grid.inside) * jnp.exp(0.5 * thresholds**2 - spent) * math.sqrt(2 * math.pi) / own
         capped = jnp.minimum(x, 8.0)
         return survival, pace[:, None] * _normal_pdf(capped) / _normal_cdf(-capped)

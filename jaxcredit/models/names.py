@@ -98,6 +98,10 @@ class Names(eqx.Module):
         """What each name's default costs."""
         return self.notional * (1 - self.recovery)
 
+    def shares(self, pool: tuple[int, ...]) -> Float[Array, "member"]:
+        """What each member's default costs, as a fraction of the pool's notional."""
+        return self.loss[np.array(pool)] / self.notional[np.array(pool)].sum()
+
     @property
     def curve(self) -> Piecewise | None:
         """`hazard` as a curve."""

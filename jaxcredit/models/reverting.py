@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxcredit.errors import InputError
-from jaxcredit.models.affine import AffineModel, Exponent, Loading, weighted_sum
+from jaxcredit.models.affine import AffineModel
 from jaxcredit.models.base import Size
 from jaxcredit.models.keys import columns, pair_matrix, parameter
 from jaxcredit.models.laws import Path
@@ -57,30 +57,17 @@ class RevertingModel(AffineModel):
     def factor_decay(self) -> Float[Array, "name"]:
         return self.mean_reversion
 
-    def log_start(self, loading: Loading) -> Exponent:
-        return -weighted_sum(loading, columns(self.intensity))
-
-    def _drift(self, loading: Loading) -> Exponent:
-        return -weighted_sum(loading, self.mean_reversion[:, None] * columns(self.long_run))
-
-    def _variance(self, loading: Loading) -> Exponent:
-        """½ BᵀΣB."""
-        scaled = loading[:, :, None] * columns(self.volatility)[None, :, :, None]
-        if self.correlation.ndim:
-            linked = jnp.einsum("ij,cjrt->cirt", self._correlation_matrix(), scaled)
-            return 0.5 * jnp.sum(scaled * linked, axis=1)
-        together, apart = jnp.sum(scaled, axis=1) ** 2, jnp.sum(scaled**2, axis=1)
-        return 0.5 * (self.correlation * together + (1 - self.correlation) * apart)
-
-    def _jump(self, loading: Loading) -> Exponent:
-        """B·jump_size."""
-        return weighted_sum(loading, columns(self.jump_size))
+    @property
+    def linear_weights(self) -> tuple[Float[Array, "name #regime"], ...]:
+        """Of B in the drift, the cojump and the start."""
+        drift = self.mean_reversion[:, None] * columns(self.long_run)
+        return drift, columns(self.jump_size), columns(self.intensity)
 
     @property
-    def _jump_rates(self) -> Float[Array, "1 #regime 1"]:
+    def jump_rates(self) -> Float[Array, "1 #regime 1"]:
         return self.jump_rate.reshape(1, -1, 1)
 
-    def _correlation_matrix(self) -> Float[Array, "name name"]:
+    def correlation_matrix(self) -> Float[Array, "name name"]:
         return pair_matrix(
             jnp.zeros(()) if self.correlation is None else self.correlation, len(self.names), 1.0
         )
@@ -94,7 +81,7 @@ class RevertingModel(AffineModel):
             columns(self.volatility),
         )
         xi, forward = gaussian_forward_rates(times, *map(np.asarray, given))
-        forward = forward - self._jump_rates * np.expm1(
+        forward = forward - self.jump_rates * np.expm1(
             np.minimum(-columns(self.jump_size)[..., None] * xi, 50)
         )
         curve = self.names.hazard
@@ -132,7 +119,7 @@ class RevertingModel(AffineModel):
     def _gaussian_path(self, key: PRNGKeyArray, grid: Grid, chain: Chain, room: Size, proposal: Self) -> Path:
         jump_key, noise_key = jax.random.split(key)
         events, start, added = self._cojumps(jump_key, grid.times, chain, room, proposal)
-        noise = (columns(self.volatility), self._correlation_matrix(), chain)
+        noise = (columns(self.volatility), self.correlation_matrix(), chain)
         added += decay.diffusion(noise_key, grid.times, self.mean_reversion, *noise)
         intensity, integral = decay.follow(grid.times, self.mean_reversion, start, added)
         return Path(jnp.exp(-integral), intensity, (), events.log_weight, events.overflow)

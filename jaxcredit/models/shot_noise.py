@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxcredit.errors import InputError, unknown
 from jaxcredit.models import contagion, fgm
-from jaxcredit.models.affine import AffineModel, Exponent, Loading, weighted_sum
+from jaxcredit.models.affine import AffineModel, Exponent, Loading, Weights, weighted_sum
 from jaxcredit.models.base import Size
 from jaxcredit.models.jumps import JumpLaw, jump_law
 from jaxcredit.models.keys import columns, option, parameter
@@ -99,7 +99,7 @@ class ShotNoise(AffineModel):
         return jump_law(self.jump_law, self.jump_shape)
 
     def exponent(self, loading: Loading, apart: bool = False) -> Exponent:
-        """With `apart`, as if each name met the common shocks at times of its own."""
+        """ψ. With `apart`, as if each name met the common shocks at times of its own."""
         x = loading[:, :, None] * columns(self.jump_mean)[None, :, :, None]
         each, common = self.law.laplace(x), self.common_shock_rate.reshape(1, -1, 1)
         own = columns(self.shock_rate)[None, :, :, None]
@@ -110,7 +110,11 @@ class ShotNoise(AffineModel):
             together *= 1 + fgm.pair_sum(self.fgm_theta, self.law.tilt(x))
         return jnp.sum(own * (each - 1), axis=1) + common * (together - 1)
 
-    def log_start(self, loading: Loading) -> Exponent:
+    def exponents(self, c: Weights, d: Weights | None, times: Array) -> tuple[Exponent, Exponent]:
+        loading = self.loading(c, d, times)
+        return self.exponent(loading), self._log_start(loading)
+
+    def _log_start(self, loading: Loading) -> Exponent:
         if self.start == "given":
             return -weighted_sum(loading, columns(self.intensity))
         flat = loading.transpose(0, 2, 1).reshape(-1, loading.shape[1])

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxcredit.models.affine import AffineModel, Exponent, Loading
+from jaxcredit.models.affine import AffineModel, Exponent, Weights
 from jaxcredit.models.base import Size
 from jaxcredit.models.keys import parameter
 from jaxcredit.models.laws import Path, Scenarios, Sets, Shocks, first_hit
@@ -16,6 +16,7 @@ from jaxcredit.numerics import decay
 from jaxcredit.numerics.arrays import like
 from jaxcredit.numerics.events import Chain, draw_arrivals, draw_counts
 from jaxcredit.numerics.grid import Grid
+from jaxcredit.numerics.split import Split
 from jaxcredit.numerics.pgf import invert_pgf, pgf_points
 from jaxcredit.numerics.special import safe_log
 
@@ -51,13 +52,13 @@ class Thinning(AffineModel):
     def factor_decay(self) -> Float[Array, "1"]:
         return self.mean_reversion[None]
 
-    def exponent(self, loading: Loading) -> Exponent:
+    def exponents(self, c: Weights, d: Weights | None, times: Array) -> tuple[Exponent, Exponent]:
+        b = self.loading(c, d, times)
         given = (self.mean_reversion * self.long_run, self.volatility**2 / 2, self.jump_rate, self.jump_mean)
-        drift, variance, rate, mean = (like(value.reshape(-1, 1), loading) for value in given)
-        return loading * (variance * loading - drift - rate * mean / (1 + mean * loading))
-
-    def log_start(self, loading: Loading) -> Exponent:
-        return -loading * like(self.intensity.reshape(-1, 1), loading)
+        drift, variance, rate, mean, today = (like(x.reshape(-1, 1), b) for x in (*given, self.intensity))
+        return b * (
+            variance * b - drift - rate * mean * Split.of(1 + mean * b).reciprocal().joined()
+        ), -b * today
 
     def killing(self, members: Float[Array, "set name"]) -> Float[Array, "set 1"]:
         return -jnp.expm1(members @ safe_log(1 - self.hit_probability))[:, None]

@@ -2,11 +2,10 @@
 
 from typing import ClassVar, Self
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
-from jaxcredit.models.affine import Exponent, Loading
+from jaxcredit.models import gaussian
+from jaxcredit.models.affine import Weights
 from jaxcredit.models.base import Size
 from jaxcredit.models.keys import option
 from jaxcredit.models.laws import Path
@@ -32,16 +31,13 @@ class Vasicek(RevertingModel):
     kind: ClassVar[str] = "vasicek"
     as_published: bool = option(False)
 
-    def exponent(self, loading: Loading) -> Exponent:
-        jump = -self._jump(loading)
-        cojump = jump if self.as_published else jnp.exp(jump) - 1
-        return self._drift(loading) + self._variance(loading) + self._jump_rates * cojump
+    def exponents(self, c: Weights, d: Weights | None, times: Array) -> gaussian.Exponents:
+        return gaussian.exponents(self, c, d, times, self.as_published)
 
-    def exponent_slope(self, loading: Loading, change: Loading) -> tuple[Exponent, Exponent]:
-        psi, slope = jax.jvp(self.exponent, (loading,), (change,))
-        if self.as_published:  # eq. 51 linearises after differentiating, which keeps one more term
-            slope += self._jump_rates * self._jump(change) * self._jump(loading)
-        return psi, slope
+    def exponent_slopes(
+        self, c: Weights, d: Weights, change: Weights, times: Array
+    ) -> tuple[gaussian.Exponents, gaussian.Exponents]:
+        return gaussian.exponent_slopes(self, c, d, change, times, self.as_published)
 
     def doubts(self, horizon: float) -> list[str]:
         return self._gaussian_doubts(horizon)

@@ -67,6 +67,19 @@ def like(value: Any, other: Any) -> Array:
     return array.reshape((1,) * (other.ndim - array.ndim) + array.shape)
 
 
+@jax.custom_jvp
+def stored(x: Array) -> Array:
+    """x, computed once and kept in memory.
+
+    XLA recomputes cheap expressions wherever they are read, so that a chain of small matrix products
+    costs exponentially much. It never recomputes a division.
+    """
+    return x / (1 + 1e-300 * x)
+
+
+stored.defjvps(lambda tangent, *_: tangent)
+
+
 def ceil_power_of_two(value: float, least: int) -> int:
     """Sizes come in powers of two so that nearby parameters share one compiled function."""
     return max(least, 1 << int(np.ceil(np.log2(max(value, 1.0)))))

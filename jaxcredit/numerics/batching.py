@@ -16,12 +16,13 @@ def _length(tree: Any) -> int:
 def in_chunks(f: Callable[[Any], Any], xs: Any, chunk: int) -> Any:
     """`f`, which maps a batch to a batch, over the leading axis of `xs`, at most `chunk` rows at a time.
 
-    The last chunk is padded with copies of the last row, so that `f` is compiled once.
+    Chunks are of one size, so that `f` is compiled once. If no size divides evenly, the last is padded.
     """
     length = _length(xs)
     if length <= chunk:
         return f(xs)
     count = -(-length // chunk)
+    count = next((n for n in range(count, count + count // 2) if length % n == 0), count)
     chunk = -(-length // count)
     stacked = jax.tree.map(lambda x: _padded(x, count * chunk).reshape(count, chunk, *x.shape[1:]), xs)
     return jax.tree.map(lambda y: y.reshape(count * chunk, *y.shape[2:])[:length], jax.lax.map(f, stacked))
@@ -48,6 +49,13 @@ def over_devices(f: Callable[[Any, Any], Any], shared: Any, xs: Any, devices: tu
     if len({device.process_index for device in devices}) > 1:
         ys = jax.lax.with_sharding_constraint(ys, NamedSharding(mesh, PartitionSpec()))
     return jax.tree.map(lambda y: y[:length], ys)
+
+
+def on_all_devices(tree: Any) -> Any:
+    """A copy on every device, so that repeated calls of `over_devices` need not make one."""
+    if jax.process_count() > 1:
+        return tree
+    return jax.device_put(tree, NamedSharding(Mesh(np.array(all_devices()), ("rows",)), PartitionSpec()))
 
 
 def all_devices() -> tuple[Any, ...]:

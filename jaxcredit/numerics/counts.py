@@ -1,132 +1,127 @@
-"""Laws of sums of independent indicators, with no alternating sum.
+"""Laws of the number of independent hits, with no alternating sum.
 
 A law travels as a *spectrum*: any form of it that is linear in the probabilities, so that scenarios
 can be mixed before it is turned back. Arrays have the scenarios along their last axis.
 """
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxcredit.numerics.arrays import stored
+from jaxcredit.numerics.batching import chunk_rows
+from jaxcredit.numerics.split import Split
+
 _GROUP = 16
+Polynomials = Float[Array, "term *halves group*batch"]
 
 
-def _merge(polynomials: Float[Array, "count term batch"]) -> Float[Array, "half twice batch"]:
-    """Multiply the first half of the polynomials by the second."""
-    half, terms = polynomials.shape[0] // 2, polynomials.shape[1]
-    left = polynomials[:half]
-    right = jnp.pad(polynomials[half:], ((0, 0), (terms - 1, terms - 1), (0, 0)))
-    products = [left[:, k : k + 1] * right[:, terms - 1 - k : 3 * terms - 2 - k] for k in range(terms)]
-    return functools.reduce(jnp.add, products)
+def _tree(miss: Float[Array, "name batch"]) -> list[Polynomials]:
+    """The names' polynomials miss + (1 − miss)·x, then their products in pairs, and so on up to whole groups."""
+    depth = (min(_GROUP, len(miss)) - 1).bit_length()
+    miss = jnp.pad(miss, ((0, -len(miss) % 2**depth), (0, 0)), constant_values=1.0).reshape(
+        1, *[2] * depth, -1
+    )
+    levels = [jnp.where(np.arange(2).reshape(2, *[1] * (depth + 1)) == 0, miss, 1 - miss)]
+    for _ in range(depth):
+        left, right, terms = levels[-1][:, 0], levels[-1][:, 1], len(levels[-1])
+        index = np.arange(1 - terms, 2 * terms - 1)
+        inside = ((index >= 0) & (index < terms)).reshape(-1, *[1] * (right.ndim - 1))
+        padded = jnp.where(inside, right[np.clip(index, 0, terms - 1)], 0.0)
+        levels.append(
+            stored(sum(left[k, None] * padded[terms - 1 - k : 3 * terms - 2 - k] for k in range(terms)))
+        )
+    return levels
 
 
-def _odd(size: int) -> int:
+def _angles(terms: int, names: int) -> np.ndarray:
     """An odd number of roots of unity leaves out −1, where a factor can vanish."""
-    return size | 1
-
-
-def _angles(terms: int, size: int) -> np.ndarray:
+    size = (names + 1) | 1
     return 2 * np.pi / size * (np.outer(np.arange(size // 2 + 1), np.arange(terms)) % size)
 
 
-def count_spectrum(
-    hit: Float[Array, "name batch"], miss: Float[Array, "name batch"]
-) -> Float[Array, "k batch"]:
-    """The spectrum of Π(miss + hit·x): coefficients for a few names, else values at roots of unity."""
-    names = hit.shape[0]
-    group = min(_GROUP, 1 << (names - 1).bit_length())
-    spare = ((0, -names % group), (0, 0))
-    polynomials = jnp.stack([jnp.pad(miss, spare, constant_values=1.0), jnp.pad(hit, spare)], axis=1)
-    for _ in range(group.bit_length() - 1):
-        polynomials = _merge(polynomials)
+def _at_roots(groups: Polynomials, names: int, batch: int) -> Split:
+    """[root, group, batch]."""
+    angles = _angles(len(groups), names)
+    return Split(np.cos(angles) @ groups, np.sin(angles) @ groups).map(lambda x: x.reshape(len(x), -1, batch))
+
+
+def _multiplied(values: Split) -> Split:
+    """The product over the groups."""
+    while (count := values.real.shape[1]) > 8:
+        product = values[:, : count // 2] * values[:, count // 2 : count // 2 * 2]
+        values = jax.tree.map(
+            lambda x, y, n=count: jnp.concatenate([x, y[:, n // 2 * 2 :]], axis=1), product, values
+        )
+    return functools.reduce(Split.__mul__, (values[:, i, None] for i in range(count))).map(stored)
+
+
+def _in_columns(f: Callable[[Array], Array], miss: Float[Array, "name batch"]) -> Float[Array, "*rows batch"]:
+    """`f` on as many columns at a time as fit the cache."""
+    names, batch = miss.shape
+    width = 8 * chunk_rows(names * names / 2, 2.0**16)
+    if batch <= 1.5 * width:
+        return f(miss)
+    parts = jnp.pad(miss, ((0, 0), (0, -batch % width)), constant_values=1.0).reshape(names, -1, width)
+    found = jnp.moveaxis(jax.lax.map(jax.checkpoint(f), parts.swapaxes(0, 1)), 0, -2)
+    return found.reshape(*found.shape[:-2], -1)[..., :batch]
+
+
+def count_spectrum(miss: Float[Array, "name batch"]) -> Float[Array, "k batch"]:
+    """The spectrum of the number of hits: its law for a few names, else its transform at roots of unity."""
+
+    def spectrum(miss: Array) -> Array:
+        groups = _tree(miss)[-1]
+        if len(miss) <= _GROUP:
+            return groups[: len(miss) + 1]
+        return jnp.concatenate(jax.tree.leaves(_multiplied(_at_roots(groups, *miss.shape))))[:, 0]
+
+    return _in_columns(spectrum, miss)
+
+
+def count_matrix(names: int) -> Float[np.ndarray, "count k"]:
+    """What takes a `count_spectrum` to the probabilities of 0..names."""
     if names <= _GROUP:
-        return polynomials[0, : names + 1]
-    angles = _angles(_GROUP + 1, _odd(names + 1))
-    roots = jnp.asarray(np.concatenate([np.cos(angles), np.sin(angles)]), hit.dtype)
-
-    def times(product: tuple[Array, Array], polynomial: Array) -> tuple[tuple[Array, Array], None]:
-        (a, b), (c, d) = product, jnp.split(roots @ polynomial, 2)
-        return (a * c - b * d, a * d + b * c), None
-
-    real, imaginary = jnp.split(roots @ polynomials[0], 2)
-    return jnp.concatenate(jax.lax.scan(times, (real, imaginary), polynomials[1:], unroll=8)[0])
+        return np.eye(names + 1)
+    angles = _angles(names + 1, names)
+    scale = np.where(np.arange(len(angles)) == 0, 1.0, 2.0)[:, None] / ((names + 1) | 1)
+    return np.concatenate([scale * np.cos(angles), scale * np.sin(angles)]).T
 
 
-def count_law(spectrum: Float[Array, "k batch"], names: int) -> Float[Array, "count batch"]:
-    """The probabilities of 0..names from a `count_spectrum`."""
-    if names <= _GROUP:
-        return spectrum
-    size = _odd(names + 1)
-    angles = _angles(names + 1, size)
-    scale = np.where(np.arange(len(angles)) == 0, 1.0, 2.0)[:, None] / size
-    return jnp.asarray(np.concatenate([scale * np.cos(angles), scale * np.sin(angles)]).T) @ spectrum
+def without_each(
+    payoffs: Float[Array, "row name"], miss: Float[Array, "name batch"]
+) -> Float[Array, "row name batch"]:
+    """For each name, the mean of each payoff of the number of hits among the other names.
 
-
-def lattice_spectrum(
-    hit: Float[Array, "name batch"], miss: Float[Array, "name batch"], units: Float[Array, "name"], size: int
-) -> Float[Array, "k batch"]:
-    """The spectrum of Σ units·indicator on 0..size − 1, for an odd `size`.
-
-    A fractional number of units is split between its two neighbours, which keeps the mean.
+    Each group is divided out of the whole product, and the rest is passed down the group's own tree.
+    That costs a few times the law itself, for all names and rows.
     """
-    whole = jnp.floor(units)[:, None]
-    part = units[:, None] - whole
-    steps = jnp.arange(size // 2 + 1, dtype=hit.dtype)[None]
-    low, high = (2 * np.pi / size * ((cell * steps) % size) for cell in (whole, whole + 1))
-    marks = jnp.stack([(1 - part) * f(low) + part * f(high) for f in (jnp.cos, jnp.sin)], axis=1)
-    return _product(hit, miss, jax.lax.stop_gradient(marks)).reshape(-1, hit.shape[1])
+    names, rows = len(miss), len(payoffs)
 
+    def some(miss: Array) -> Array:
+        *levels, groups = _tree(miss)
+        terms = len(groups) - 1
+        if names <= _GROUP:
+            means = jnp.broadcast_to(
+                jnp.pad(payoffs, ((0, 0), (0, terms - names)))[..., None], (rows, terms, miss.shape[1])
+            )
+        else:
+            values = _at_roots(groups, *miss.shape)
+            size = sum(x * x for x in jax.tree.leaves(values)) + jnp.finfo(miss.dtype).tiny ** 0.9
+            rest = (_multiplied(values) * values.conjugate()).map(lambda x: (x / size).reshape(len(x), -1))
+            u, v = jnp.split((payoffs @ count_matrix(names)[:-1])[:, None], 2, axis=2)
+            cos, sin = (f(_angles(terms, names)).T[None] for f in (np.cos, np.sin))
+            means = (u * cos + v * sin) @ rest.real + (v * cos - u * sin) @ rest.imag
+        for level in reversed(levels):
+            other, terms, means = level[None, :, ::-1], len(level) - 1, stored(means)
+            means = sum(other[:, k, None] * means[:, k : k + terms, None] for k in range(terms + 1))
+        return means.reshape(rows, -1, miss.shape[1])[:, :names]
 
-def _factor(hit: Array, miss: Array, mark: Array) -> tuple[Array, Array]:
-    return miss[None] + mark[0, :, None] * hit[None], mark[1, :, None] * hit[None]
-
-
-@jax.custom_jvp
-def _product(
-    hit: Float[Array, "name batch"], miss: Float[Array, "name batch"], marks: Float[Array, "name 2 k"]
-) -> Float[Array, "2 k batch"]:
-    def times(product: tuple[Array, Array], name: tuple[Array, ...]) -> tuple[tuple[Array, Array], None]:
-        (a, b), (c, d) = product, _factor(*name)
-        return (a * c - b * d, a * d + b * c), None
-
-    one = jnp.ones((marks.shape[2], hit.shape[1]), hit.dtype)
-    return jnp.stack(jax.lax.scan(times, (one, jnp.zeros_like(one)), (hit, miss, marks), unroll=4)[0])
-
-
-@_product.defjvp
-def _product_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    """Divide each name out of the finished product, so that reverse mode stores no recursion."""
-    value = _product(*primals)
-
-    @jax.checkpoint
-    def share(name: tuple[Array, ...]) -> Array:
-        (c, d), (dc, dd) = _factor(*name[:3]), _factor(name[3], name[4], name[2])
-        return jnp.stack([dc * c + dd * d, dd * c - dc * d]) / (c * c + d * d + 1e-36)[None]
-
-    rate, _ = jax.lax.scan(
-        lambda total, name: (total + share(name), None), jnp.zeros_like(value), (*primals, *tangents[:2])
-    )
-    a, b = value
-    return value, jnp.stack([a * rate[0] - b * rate[1], a * rate[1] + b * rate[0]])
-
-
-def lattice_law(spectrum: Float[Array, "k batch"], size: int) -> Float[Array, "size batch"]:
-    """The probabilities of 0..size − 1 from a `lattice_spectrum`."""
-    real, imaginary = jnp.split(spectrum, 2)
-    return jnp.fft.irfft(jax.lax.complex(real, -imaginary), size, axis=0)
-
-
-def lattice_unit(losses: Float[Array, "name"], size: int) -> Float[Array, ""]:
-    """A unit that divides every loss if one fits in `size` cells, else about the finest that fits."""
-    largest = jnp.maximum(jnp.max(losses), 1e-30)
-    divisions = jnp.arange(1, min(size, 2048) + 1, dtype=losses.dtype)
-    units = (losses / largest)[None] * divisions[:, None]
-    fits = jnp.sum(jnp.ceil(units - 1e-6), axis=1) < size - 1
-    spread = jnp.sum(jnp.abs(units - jnp.round(units)), axis=1) / divisions
-    return largest / divisions[jnp.argmin(jnp.where(fits, spread - 1e-13 / divisions, jnp.inf))]
+    return _in_columns(some, miss)
 
 
 def below_rank(

@@ -8,6 +8,7 @@ import functools
 import itertools
 from collections.abc import Iterable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
@@ -47,11 +48,13 @@ def cumulative(
 ) -> Inexact[Array, "*batch time"]:
     """The integral from 0 to every node. `speed` is dt per unit of a panel's own variable."""
     count = values.shape[-1] // STAGES
-    scaled = values * like(speed, values)
-    if count <= 8:
+    if count <= 8 and isinstance(speed, np.ndarray) and speed.size == values.shape[-1]:
         earlier = np.kron(np.tri(count, k=-1), np.tile(INTEGRAL[-1], (STAGES, 1)))
-        return scaled @ jnp.asarray((np.kron(np.eye(count), INTEGRAL) + earlier).T, values.dtype)
-    within = panels(scaled) @ jnp.asarray(INTEGRAL.T, values.dtype)
+        matrix = ((np.kron(np.eye(count), INTEGRAL) + earlier) * speed.ravel()).T
+        if jnp.iscomplexobj(values):
+            return jax.lax.complex(values.real @ matrix, values.imag @ matrix)
+        return values @ matrix
+    within = panels(values * like(speed, values)) @ jnp.asarray(INTEGRAL.T, values.dtype)
     totals = within[..., -1:]
     return (within + jnp.cumsum(totals, axis=-2) - totals).reshape(values.shape)
 

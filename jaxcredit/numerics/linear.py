@@ -1,30 +1,70 @@
 """Many tiny linear systems at once, with the batch along the last axis so that it vectorises."""
 
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Any
+
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Inexact
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array
+
+from jaxcredit.numerics.split import Split
 
 
-def invert(matrix: Inexact[Array, "m m batch"]) -> Inexact[Array, "m m batch"]:
-    """Gauss–Jordan inverses without pivoting: for matrices whose symmetric part is positive."""
-    index = jnp.arange(matrix.shape[0])
+def batch_last(f: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    """`f(system, sides)`, whose arrays all end in the batch axis, kept that way under `vmap`.
 
-    def eliminate(k: Array, a: Array) -> Array:
-        on_row, on_column = (index == k)[:, None, None], (index == k)[None, :, None]
-        row = jax.lax.dynamic_slice_in_dim(a, k, 1, axis=0)
-        column = jax.lax.dynamic_slice_in_dim(a, k, 1, axis=1)
-        pivot = jax.lax.dynamic_slice_in_dim(row, k, 1, axis=1)
-        row = jnp.where(on_column, 1.0, row) / pivot
-        return jnp.where(on_row, row, jnp.where(on_column, 0.0, a) - column * row)
+    A mapped axis joins the batch; or, if the system is not mapped, the columns of the right-hand sides.
+    The result cannot be differentiated in reverse mode.
+    """
+    mapped = custom_vmap(f)
 
-    return jax.lax.fori_loop(0, matrix.shape[0], eliminate, matrix)
+    @mapped.def_vmap
+    def rule(size: int, is_mapped: list, system: Any, sides: Any) -> tuple[Any, Any]:
+        whole = any(jax.tree.leaves(is_mapped[0]))
+        axis = -1 if whole else -2
+
+        def joined(x: Array, has_axis: bool) -> Array:
+            x = jnp.moveaxis(x if has_axis else jnp.broadcast_to(x, (size, *x.shape)), 0, axis)
+            return jax.lax.collapse(x, x.ndim + axis - 1, x.ndim + axis + 1)
+
+        def parted(y: Array) -> Array:
+            at = y.ndim + axis
+            return jnp.moveaxis(y.reshape(*y.shape[:at], -1, size, *y.shape[at + 1 :]), axis, 0)
+
+        system = jax.tree.map(joined, system, is_mapped[0]) if whole else system
+        found = jax.tree.map(parted, mapped(system, jax.tree.map(joined, sides, is_mapped[1])))
+        return found, jax.tree.map(lambda _: True, found)
+
+    return mapped
 
 
-def apply(matrix: Inexact[Array, "m k batch"], x: Inexact[Array, "k w batch"]) -> Inexact[Array, "m w batch"]:
-    """The matrix products, as sums that fuse."""
-    if matrix.shape[1] > 8:
-        return jnp.sum(matrix[:, :, None] * x[None], axis=1)
-    total = matrix[:, 0, None] * x[None, 0]
-    for k in range(1, matrix.shape[1]):
-        total = total + matrix[:, k, None] * x[None, k]
-    return total
+def invert(matrix: Split) -> Split:
+    """Gauss–Jordan inverses of [m, m, batch], without pivoting: for matrices whose symmetric part is positive."""
+    index = jnp.arange(len(matrix.real))
+
+    def pivoted(a: Split, k: Any) -> tuple[Split, Split, Split]:
+        """With step k's column and scaled row, which the loop then holds apart from the update."""
+        row, column = (a.map(partial(jax.lax.dynamic_index_in_dim, index=k, axis=axis)) for axis in (0, 1))
+        scale = row.map(partial(jax.lax.dynamic_index_in_dim, index=k, axis=1)).reciprocal()
+        return (
+            a,
+            column.where((index == k)[:, None, None], -1.0),
+            row.where((index == k)[None, :, None], 1.0) * scale,
+        )
+
+    def eliminate(k: Array, state: tuple[Split, Split, Split]) -> tuple[Split, Split, Split]:
+        a, column, row = state
+        return pivoted(
+            a.where((index == k)[:, None, None] | (index == k)[None, :, None], 0.0) - column * row, k + 1
+        )
+
+    return jax.lax.fori_loop(0, len(index), eliminate, pivoted(matrix, 0))[0]
+
+
+def apply(matrix: Split, x: Split) -> Split:
+    """The products [m, k, batch] × [k, w, batch], as sums that fuse."""
+    if len(x.real) > 16:
+        return (matrix[:, :, None] * x[None]).map(partial(jnp.sum, axis=1))
+    return reduce(Split.__add__, (matrix[:, k, None] * x[None, k] for k in range(len(x.real))))

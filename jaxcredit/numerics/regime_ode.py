@@ -4,18 +4,22 @@ The scheme has order 15 and is L-stable, so fast switching needs no small steps.
 at once for their propagators and then chained. Derivatives reuse the inverted systems.
 """
 
+import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from jaxcredit.numerics.arrays import like
+from jaxcredit.numerics.arrays import stored
 from jaxcredit.numerics.grid import DERIVATIVE, STAGES, cumulative
-from jaxcredit.numerics.linear import apply, invert
+from jaxcredit.numerics.linear import apply, batch_last, invert
+from jaxcredit.numerics.split import Split
 
-Stages = Inexact[Array, "regime stage column batch"]
+Stages = list[Split]
+"""[stage, column, batch] for each regime."""
 
 
 def propagate(
@@ -30,82 +34,97 @@ def propagate(
     if regimes == 1:
         return cumulative(psi[:, 0], speed), jnp.broadcast_to(start[..., None], (*start.shape, size))
     psi = jnp.broadcast_to(psi, (cases, regimes, size))
-    # One scalar shift for all cases keeps the error smooth across them, as alternating sums need.
+    # One regime gives the shift for all cases, which keeps the error smooth across them, as alternating sums need.
     slowest = jnp.argmax(jnp.sum(jax.lax.stop_gradient(psi.real), axis=(0, 2)))
-    shift = jnp.take(psi, slowest, axis=1)
+    shift = sum(jnp.where(slowest == j, psi[:, j], 0.0) for j in range(regimes))
     count = size // STAGES
 
     def by_stage(values: Array) -> Array:
-        return (
-            values.reshape(cases, -1, count, STAGES).transpose(1, 3, 2, 0).reshape(-1, STAGES, count * cases)
-        )
+        return stored(values.reshape(cases, count, STAGES).T).reshape(STAGES, count * cases)
 
-    slowness = by_stage(jnp.broadcast_to(like(1 / speed, shift), (cases, size)))[0]
-    stages = _collocate(generator.astype(psi.dtype), by_stage(psi - shift[:, None]), slowness)
-    stages = stages.reshape(regimes, STAGES, regimes, count, cases)
+    slowness = by_stage(jnp.broadcast_to(1 / speed, (cases, size)))
+    stages = _collocate(
+        generator, [Split.of(psi[:, j] - shift).map(by_stage) for j in range(regimes)], slowness
+    )
 
-    def cross(left: Array, propagator: Array) -> tuple[Array, Array]:
+    def cross(left: Split, propagator: Split) -> tuple[Split, Split]:
         return apply(propagator, left), left
 
-    _, lefts = jax.lax.scan(cross, start.transpose(1, 2, 0), stages[:, -1].transpose(2, 0, 1, 3))
-    lefts = lefts.transpose(1, 2, 0, 3).reshape(regimes, -1, count * cases)
-    values = apply(stages.reshape(regimes * STAGES, regimes, -1), lefts)
-    values = values.reshape(regimes, STAGES, -1, count, cases).transpose(4, 0, 2, 3, 1)
-    return cumulative(shift, speed), values.reshape(cases, regimes, -1, size)
+    ends = _together(jnp.stack, [each[-1] for each in stages]).map(
+        lambda x: x.reshape(regimes, regimes, count, cases).transpose(2, 0, 1, 3)
+    )
+    _, lefts = jax.lax.scan(cross, Split.of(start.transpose(1, 2, 0)), ends)
+    lefts = lefts.map(lambda x: stored(x.transpose(1, 2, 0, 3)).reshape(regimes, -1, count * cases))
+    values = _together(jnp.stack, [apply(each, lefts).map(stored) for each in stages])
+    values = values.map(lambda x: x.reshape(regimes, STAGES, -1, count, cases).transpose(4, 0, 2, 3, 1))
+    return cumulative(shift, speed), values.joined().reshape(cases, regimes, -1, size)
+
+
+def _together(join: Callable[[Any], Array], arrays: list[Split]) -> Split:
+    return jax.tree.map(lambda *parts: join(parts), *arrays)
+
+
+def _slope(slowness: Float[Array, "stage batch"]) -> Split:
+    """d/dτ at the stages, of a function that is 0 at the panel's start."""
+    return Split(DERIVATIVE[:, :, None] * slowness[:, None])
 
 
 def _collocate(
-    generator: Inexact[Array, "regime regime"],
-    psi: Inexact[Array, "regime stage batch"],
-    slowness: Inexact[Array, "stage batch"],
+    generator: Float[Array, "regime regime"], psi: list[Split], slowness: Float[Array, "stage batch"]
 ) -> Stages:
-    """Stage values of each panel's propagator."""
-    regimes = generator.shape[0]
-    slope = jnp.asarray(DERIVATIVE[:, :, None], psi.dtype) * slowness[:, None]
+    """Stage values of each panel's propagator, for ψ [stage, batch] in each regime."""
 
     def operator(x: Stages) -> Stages:
-        switched = sum(generator[:, j, None, None, None] * x[None, j] for j in range(regimes))
-        return jnp.stack([apply(slope, x[j]) for j in range(regimes)]) - switched - psi[:, :, None] * x
+        switched = (
+            functools.reduce(Split.__add__, (Split(rate) * each for rate, each in zip(row, x, strict=True)))
+            for row in generator
+        )
+        return [
+            apply(_slope(slowness), own) - rate[:, None] * own - rest
+            for own, rate, rest in zip(x, psi, switched, strict=True)
+        ]
 
-    solver = _solver(*jax.lax.stop_gradient((generator, psi, slope)))
-    identity = jnp.eye(regimes, dtype=psi.dtype)[:, None, :, None]
-    forcing = identity * (jnp.asarray(DERIVATIVE.sum(1)[:, None], psi.dtype) * slowness)[None, :, None]
-    return jax.lax.custom_linear_solve(
-        operator, forcing, lambda _, b: solver(b, False), lambda _, b: solver(b, True)
+    def solve_transposed(_: Any, b: Stages) -> Stages:
+        return _solve([each.conjugate().map(lambda x: x.swapaxes(0, 1)) for each in factors], b)
+
+    coupling = Split(jnp.broadcast_to(generator[..., None], (*generator.shape, slowness.shape[1])))
+    factors = _factorise(jax.lax.stop_gradient((coupling, psi, slowness)), ())
+    pulls = (
+        DERIVATIVE.sum(1)[:, None, None] * row[None, :, None] * slowness[:, None] for row in np.eye(len(psi))
     )
+    forcing = [Split(pull, None if psi[0].imag is None else jnp.zeros_like(pull)) for pull in pulls]
+    return jax.lax.custom_linear_solve(operator, forcing, lambda _, b: _solve(factors, b), solve_transposed)
 
 
-def _solver(
-    generator: Inexact[Array, "regime regime"],
-    psi: Inexact[Array, "regime stage batch"],
-    slope: Inexact[Array, "stage stage batch"],
-) -> Callable[[Stages, bool], Stages]:
-    """A function that solves the collocation system, or its transpose."""
-    regimes = generator.shape[0]
-    eye = jnp.eye(STAGES, dtype=psi.dtype)[:, :, None]
+@batch_last
+def _factorise(system: tuple[Split, list[Split], Array], _: tuple) -> list[Split]:
+    (coupling, psi, slowness), eye = system, np.eye(STAGES, dtype=bool)[..., None]
 
-    def block(j: int) -> Array:
-        return slope - eye * (psi[j] + generator[j, j])[None]
+    def block(i: int, j: int) -> Split:
+        diagonal = (psi[i] if i == j else psi[i].map(jnp.zeros_like)) + coupling[None, i, j]
+        rest = diagonal[None].map(lambda x: jnp.where(eye, -x, 0.0))
+        return _slope(slowness) + rest if i == j else rest
 
-    def flip(matrix: Array, transposed: bool) -> Array:
-        return matrix.swapaxes(0, 1) if transposed else matrix
+    if len(psi) == 2:  # the off-diagonal blocks are multiples of the identity: two half-size inverses do
+        second = invert(block(1, 1))
+        return [
+            coupling,
+            invert(block(0, 0) - (coupling[0, 1] * coupling[1, 0])[None, None] * second),
+            second,
+        ]
+    rows = [
+        _together(functools.partial(jnp.concatenate, axis=1), [block(i, j) for j in range(len(psi))])
+        for i in range(len(psi))
+    ]
+    return [invert(_together(jnp.concatenate, rows))]
 
-    if regimes == 2:  # the off-diagonal blocks are multiples of the identity: two half-size inverses do
-        second = invert(block(1))
-        first = invert(block(0) - generator[0, 1] * generator[1, 0] * second)
 
-        def solve_two(b: Stages, transposed: bool) -> Stages:
-            q, upper, lower = (flip(matrix, transposed) for matrix in (generator, first, second))
-            x = apply(upper, b[0] + q[0, 1] * apply(lower, b[1]))
-            return jnp.stack([x, apply(lower, b[1] + q[1, 0] * x)])
-
-        return solve_two
-
-    def row(i: int) -> Array:
-        others = jnp.broadcast_to(-eye, slope.shape)
-        return jnp.concatenate([block(i) if i == j else generator[i, j] * others for j in range(regimes)], 1)
-
-    inverse = invert(jnp.concatenate([row(i) for i in range(regimes)]))
-    return lambda b, transposed: apply(flip(inverse, transposed), b.reshape(-1, *b.shape[2:])).reshape(
-        b.shape
-    )
+@batch_last
+def _solve(factors: list[Split], b: Stages) -> Stages:
+    b = [each.map(stored) for each in b]
+    if len(b) > 2:
+        x = apply(factors[0], _together(jnp.concatenate, b)).map(stored)
+        return [x[j * STAGES : (j + 1) * STAGES] for j in range(len(b))]
+    coupling, first, second = factors
+    x = apply(first, (b[0] + coupling[None, None, 0, 1] * apply(second, b[1])).map(stored)).map(stored)
+    return [x, apply(second, b[1] + coupling[None, None, 1, 0] * x).map(stored)]

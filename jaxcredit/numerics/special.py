@@ -1,44 +1,92 @@
 """Exponential integrals that keep their value and gradient as the rate goes to zero."""
 
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Float, Inexact
+from numpy.polynomial import Chebyshev, Polynomial
 
 _SERIES_BELOW = 0.125
 
 
-def _series(x: Float[Array, "*shape"], coefficients: list[float]) -> Float[Array, "*shape"]:
-    total = coefficients[-1] * x + coefficients[-2]
-    for coefficient in coefficients[-3::-1]:
-        total = total * x + coefficient
-    return total
+def _series(x: Float[Array, "*shape"], coefficients: Sequence[Any]) -> Float[Array, "*shape"]:
+    """A polynomial by Estrin's scheme, whose short chains keep the processor busy."""
+    if len(coefficients) == 1:
+        return coefficients[0]
+    pairs = [low + high * x for low, high in zip(coefficients[::2], coefficients[1::2], strict=False)]
+    return _series(x * x, [*pairs, *coefficients[2 * len(pairs) :]])
 
 
-def exponential_moments(
-    x: Float[Array, "*shape"],
-) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"], Float[Array, "*shape"]]:
-    """e^(−x), and the integrals of e^(−xu) and u·e^(−xu) over u in [0, 1]."""
-    decayed = jnp.exp(-x)
-    small = jnp.abs(x) < _SERIES_BELOW
-    inverse = 1 / jnp.where(small, 1.0, x)
-    near = _series(jnp.where(small, -x, 0.0), [1 / (math.factorial(k) * (k + 2)) for k in range(9)])
-    mean = jnp.where(small, decayed + x * near, (1 - decayed) * inverse)
-    return decayed, mean, jnp.where(small, near, (mean - decayed) * inverse)
+def _economised(terms: int) -> list[float]:
+    """(e^r − 1) / r to 2e-17 for |r| ≤ log(2)/2: Taylor's series, with its tail folded into the first terms."""
+    taylor = np.array([1 / math.factorial(n + 1) for n in range(terms + 4)])
+    tail = Polynomial(taylor * (np.arange(len(taylor)) >= terms)).convert(
+        kind=Chebyshev, domain=[-0.35, 0.35]
+    )
+    return (taylor[:terms] + tail.truncate(terms).convert(kind=Polynomial).coef).tolist()
+
+
+_EXCESS = _economised(11)
+
+
+def _exp_parts(x: Float[Array, "*shape"]) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
+    """(2^k, e^r − 1) with x = k·log 2 + r. It runs about twice as fast as XLA's exponential on a CPU."""
+    if x.dtype != jnp.float64:
+        return jnp.ones_like(x), jnp.expm1(x)
+    x = jnp.where(x < -700, -700.0, x)
+    x = jnp.where(x > 700, 700.0, x)
+    k = jnp.round(x * (1 / math.log(2)))
+    r = x - k * math.log(2)
+    bits = jax.lax.bitcast_convert_type(k + (2.0**52 + 1023), jnp.int64) << 52
+    return jax.lax.bitcast_convert_type(bits, x.dtype), r * _series(r, _EXCESS)
+
+
+@jax.custom_jvp
+def exp(x: Inexact[Array, "*shape"]) -> Inexact[Array, "*shape"]:
+    """e^x, for the hottest loops."""
+    if x.dtype != jnp.float64:
+        return jnp.exp(x)
+    power, excess = _exp_parts(-x)
+    return 1 / (power + power * excess)
+
+
+exp.defjvps(lambda tangent, value, _: tangent * value)
 
 
 @jax.custom_jvp
 def decay_integral(rate: Float[Array, "*#shape"], time: Float[Array, "*#shape"]) -> Float[Array, "*shape"]:
     """ξ = (1 − e^(−rate·time)) / rate."""
-    return time * exponential_moments(rate * time)[1]
+    # never 0, and a whole array: only a closing division keeps XLA from repeating all this in each consumer
+    rate = rate + 1e-25 * (1 + time)
+    power, excess = _exp_parts(-rate * time)
+    return ((1 - power) - power * excess) / rate
+
+
+def _first_moment(rate: Array, time: Array, xi: Array) -> Array:
+    """The integral of t·e^(−rate·t) up to `time`, given ξ."""
+    x = rate * time
+    small = jnp.abs(x) < _SERIES_BELOW
+    near = _series(jnp.where(small, -x, 0.0), [1 / (math.factorial(k) * (k + 2)) for k in range(9)])
+    return jnp.where(small, time * time * near, (xi - time * (1 - rate * xi)) / jnp.where(small, 1.0, rate))
 
 
 @decay_integral.defjvp
 def _decay_integral_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    rate, time = primals
-    decayed, mean, moment = exponential_moments(rate * time)
-    return time * mean, decayed * tangents[1] - time * time * moment * tangents[0]
+    (rate, time), xi = primals, decay_integral(*primals)
+    return xi, (1 - rate * xi) * tangents[1] - _first_moment(rate, time, xi) * tangents[0]
+
+
+def exponential_moments(
+    x: Float[Array, "*shape"],
+) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"], Float[Array, "*shape"]]:
+    """e^(−x), and the integrals of e^(−xu) and u·e^(−xu) over u in [0, 1], all to an absolute 1e-16."""
+    one = jnp.ones((), x.dtype)
+    mean = decay_integral(x, one)
+    return 1 - x * mean, mean, _first_moment(x, one, mean)
 
 
 def log1p_ratio(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -1,0 +1,130 @@
+"""Tranches of a pool's loss: by the count of defaults where losses are equal, and else on a loss grid."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Float
+
+from jaxcredit.engines.mixtures import Law, eroding, mix, weightings, with_spread
+from jaxcredit.models.laws import Exposure, Scenarios
+from jaxcredit.numerics import counts, lattice
+from jaxcredit.numerics.grid import Grid
+from jaxcredit.products.queries import Layer
+
+
+@jax.custom_jvp
+def _mean_lost(
+    shares: Float[Array, "name"],
+    survival: Float[Array, "name batch"],
+    payoffs: Float[Array, "layer count"],
+    slopes: Float[Array, "layer count"],
+) -> Float[Array, "layer batch"]:
+    """The mean of payoffs of the number of defaults. The `shares` are equal, so only derivatives use them."""
+    return (payoffs @ counts.count_matrix(len(survival))) @ counts.count_spectrum(survival)
+
+
+def _drift_of_steps(shares: Array, survival: Array, slopes: Array) -> Array:
+    """How the shares move the effect of a name's default. It is zero, and matters to second derivatives."""
+    shift = (shares - jax.lax.stop_gradient(shares))[:, None]
+    own, others = jax.jvp(
+        functools.partial(counts.without_each, slopes[:, 1:]), (survival,), (shift * (survival - 1),)
+    )
+    return shift[None] * own + others
+
+
+def _mean_lost_jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    (shares, survival, payoffs, slopes), value = primals, _mean_lost(*primals)
+    moved, tangent = [not isinstance(each, SymbolicZero) for each in tangents[:2]], jnp.zeros_like(value)
+    rows = [each for each, used in zip((slopes[:, 1:], jnp.diff(payoffs)), moved, strict=True) if used]
+    effects = jnp.split(counts.without_each(jnp.concatenate(rows), survival), len(rows))
+    if moved[0]:
+        tangent += jnp.einsum("lnb,n->lb", effects[0] * (1 - survival)[None], tangents[0])
+    if moved[1]:
+        drift = with_spread(lambda *_: jnp.zeros_like(effects[-1]), _drift_of_steps)(shares, survival, slopes)
+        tangent -= jnp.einsum("lnb,nb->lb", effects[-1] + drift, tangents[1])
+    return value, tangent
+
+
+_mean_lost.defjvp(_mean_lost_jvp, symbolic_zeros=True)
+
+
+def equal_layers(
+    layers: Sequence[Layer], scenarios: Scenarios, shares: Float[Array, "name"], grid: Grid
+) -> dict[Layer, Exposure]:
+    """For a pool in which every default costs the same share of the notional."""
+    levels = jax.lax.stop_gradient(shares.mean()) * np.arange(len(shares) + 1.0)
+    payoffs, slopes = (jnp.stack([f(levels, layer) for layer in layers]) for f in (lost, _slope))
+    weights = weightings(*scenarios[:2])
+    gone = mix(lambda survival: _mean_lost(shares, survival, payoffs, slopes), scenarios.survival, weights)
+    return {layer: eroding(gone[row], weights.sum(0), grid) for row, layer in enumerate(layers)}
+
+
+def loss_law(
+    scenarios: Scenarios, losses: Float[Array, "name"], cells: int
+) -> tuple[Law, Law, Float[Array, "level"]]:
+    """The law of the pool's loss on a grid, its companion for derivatives in the losses, and the grid.
+
+    The companion is E[(loss − loss as held constant)·1{level}]: zero, with the derivative that the fixed
+    levels lack.
+    """
+    held = jax.lax.stop_gradient(losses)
+    unit = lattice.lattice_unit(held, cells)
+
+    def law(losses: Array, units: Array, survival: Array, weights: Array, marked: bool) -> tuple[Law, Law]:
+        def spectra(q: Array) -> Array:
+            spectrum = functools.partial(lattice.lattice_spectrum, miss=q, units=units, size=cells)
+            if not marked:
+                return spectrum(1 - q)
+            shift = (losses - jax.lax.stop_gradient(losses))[:, None]
+            return jnp.concatenate(jax.jvp(spectrum, (1 - q,), ((1 - q) * shift,)))
+
+        parts = jnp.split(mix(spectra, survival, weights), 1 + marked)
+        laws = [lattice.lattice_law(x.reshape(len(x), -1), cells).reshape(-1, *x.shape[1:]) for x in parts]
+        return laws[0], laws[1] if marked else jnp.zeros_like(laws[0])
+
+    either = with_spread(functools.partial(law, marked=False), functools.partial(law, marked=True))
+    plain, companion = either(losses, _snapped(held / unit), scenarios.survival, weightings(*scenarios[:2]))
+    return plain, companion, unit * np.arange(len(plain), dtype=float)
+
+
+def _snapped(units: Float[Array, "name"]) -> Float[Array, "name"]:
+    return jnp.where(jnp.abs(units - jnp.round(units)) < 1e-6, jnp.round(units), units)
+
+
+def grid_noise(scenarios: Scenarios, losses: Float[Array, "name"], cells: int) -> Float[Array, "time"]:
+    """The root mean square of what splitting losses between cells adds to the pool's loss."""
+    scenarios, losses = jax.lax.stop_gradient((scenarios, losses))
+    unit = lattice.lattice_unit(losses, cells)
+    part = _snapped(losses / unit) % 1
+    variance = jnp.tensordot(part * (1 - part), 1 - scenarios.survival, 1)
+    return unit * jnp.sqrt(jnp.abs(jnp.sum(variance * scenarios.weight, axis=0) / scenarios.weight.sum(0)))
+
+
+def lost(fractions: Float[Array, "*shape"], layer: Layer) -> Float[Array, "*shape"]:
+    """The fraction of a layer lost when the pool has lost these fractions of its notional."""
+    held = jax.lax.stop_gradient(fractions)
+    value = jnp.clip((held - layer.attachment) / (layer.detachment - layer.attachment), 0.0, 1.0)
+    return value + _slope(held, layer) * (fractions - held)
+
+
+def _slope(fractions: Float[Array, "*shape"], layer: Layer) -> Float[Array, "*shape"]:
+    """The slope of `lost`: at a kink, the mean of its two sides."""
+    above = [
+        jnp.where(jnp.abs(fractions - x) < 1e-12, 0.0, jnp.sign(fractions - x))
+        for x in (layer.attachment, layer.detachment)
+    ]
+    return ((above[0] if layer.attachment else 1.0) - above[1]) / (2 * (layer.detachment - layer.attachment))
+
+
+def layer_exposure(
+    layer: Layer, law: Law, companion: Law | None, levels: Array, notional: Array, grid: Grid
+) -> Exposure:
+    gone = jnp.tensordot(lost(levels / notional, layer), law, 1)
+    if companion is not None:
+        gone += jnp.tensordot(_slope(levels / notional, layer) / notional, companion, 1)
+    return eroding(gone, law.sum(0), grid)
