@@ -108,7 +108,7 @@ def fit_each(curves: Curves, request: Request) -> Fit:
 
     weights = np.where(quotes.quoted, curves.weights[usable], 0.0)
     search = request.search(accuracy=1e-5, starts=4, steps=6, trial_steps=12, max_steps=400, floor=1e-4)
-    point, converged, steps = minimise(evaluate, weights, space.size, search)
+    point, converged, steps = minimise(evaluate, weights, search, space.starts(search.starts, request.seed))
     priced = functools.partial(_priced, jax.device_put((space, fine)))
     models, market, spreads, roughness = _in_batches(priced, batch, point.theta, rows, np.arange(len(usable)))
     labels, bound = space.labels(), space.at_bounds(point.theta)

@@ -46,10 +46,8 @@ def _value(figures: Any, product: Product) -> Array:
 
 
 @jax.jit
-def _gradient_along(
-    objective: Objective, market: Market, terms: tuple, theta: Array, direction: Array
-) -> Any:
-    """The change, along a direction in θ, of the log objective's gradient in θ and the quotes."""
+def _gradient(objective: Objective, market: Market, terms: tuple, theta: Array) -> Any:
+    """Of the log objective, in θ and the quotes."""
     weights, floor, ridge = terms
 
     def cost(theta: Array, quotes: Quotes) -> Array:
@@ -58,7 +56,21 @@ def _gradient_along(
             + ridge * theta @ theta
         )
 
-    return jax.jvp(lambda theta: jax.grad(cost, (0, 1))(theta, _numbers(market)), (theta,), (direction,))[1]
+    return jax.grad(cost, (0, 1))(theta, _numbers(market))
+
+
+def _gradient_slopes(objective: Objective, market: Market, terms: tuple, theta: np.ndarray) -> Any:
+    """The slopes of the exact gradient in each coordinate, by central differences. Differentiating the
+    whole fit twice would take minutes to compile."""
+    step = 1e-5 if jax.config.read("jax_enable_x64") else 3e-3
+    up, down = (
+        jax.tree.map(
+            lambda *each: np.array(each),
+            *(_gradient(objective, market, terms, theta + move) for move in sign * np.eye(theta.size)),
+        )
+        for sign in (step, -step)
+    )
+    return jax.tree.map(lambda x, y: (x - y) / (2 * step), up, down)
 
 
 @functools.partial(jax.jit, static_argnames="plan")
@@ -99,10 +111,7 @@ def hedges(
     market, terms = problem.market, (problem.weights, search.floor, search.ridge)
     responses = None
     if theta.size and problem.weights.size:
-        found = [
-            _gradient_along(objective, market, terms, theta, direction) for direction in np.eye(theta.size)
-        ]
-        hessian, responses = jax.tree.map(lambda *each: np.array(each), *found)
+        hessian, responses = _gradient_slopes(objective, market, terms, theta)
     report = {}
     for row, (key, result) in enumerate(pricer.first(model).items()):
         pick = np.eye(len(pricer.products))[row]

@@ -1,6 +1,5 @@
 """One day's joint fit as pure functions: from coordinates and quotes to a model, and to its errors."""
 
-import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -17,6 +16,7 @@ from jaxcredit.engines.plan import Plan
 from jaxcredit.engines.simulation import simulate
 from jaxcredit.market.piecewise import Piecewise
 from jaxcredit.models.base import Model, altered
+from jaxcredit.models.parameters import slots
 
 _ROUNDING = 2e-4
 """How much the kink where a name's hazard reaches zero is rounded off, so that the fit stays smooth."""
@@ -85,11 +85,10 @@ class Objective(eqx.Module):
     def fits_curves(self) -> bool:
         return self.legs is not None and self.knots is None
 
-    def pool_errors(self, theta: Array, market: Market) -> tuple[Float[Array, "quote"], Float[Array, ""]]:
+    def pool_errors(self, names: Model, market: Market) -> tuple[Float[Array, "quote"], Float[Array, ""]]:
         """Each pool quote's protection over its payments, less 1; and the probability that the engine missed."""
         assert self.plan is not None
-        model = self.pool(self.names_model(theta, market.curves)[0])
-        moments, missing = plan_moments(model, self.plan, self.proposal, self.seed)
+        moments, missing = plan_moments(self.pool(names), self.plan, self.proposal, self.seed)
         protection, annuity = jnp.stack([each[:2] for each in moments]).T
         received = jnp.where(
             market.upfront < 0, -market.upfront, 0.0
@@ -98,7 +97,10 @@ class Objective(eqx.Module):
 
     def errors(self, theta: Array, market: Market) -> Float[Array, "error"]:
         parts = [self.curve_errors(theta, market.curves).ravel()] if self.fits_curves else []
-        return jnp.concatenate(parts + ([self.pool_errors(theta, market)[0]] if self.plan else []))
+        return jnp.concatenate(
+            parts
+            + ([self.pool_errors(self.names_model(theta, market.curves)[0], market)[0]] if self.plan else [])
+        )
 
 
 def plan_moments(model: Model, plan: Plan, proposal: Model | None, seed: Any) -> tuple[list[Array], Array]:
@@ -125,14 +127,48 @@ def curve_slopes(objective: Objective, theta: Array, quotes: CurveQuotes) -> tup
     return jax.jacfwd(errors, has_aux=True)(jnp.zeros(space.shared + space.own))
 
 
-@functools.partial(jax.jit, static_argnames="forward")
-def pool_slopes(
-    objective: Objective, theta: Array, market: Market, forward: bool
-) -> tuple[Array, tuple[Array, Array]]:
-    """Slopes [quote, free], and the errors with the probability missed."""
+@jax.jit
+def model_slopes(
+    objective: Objective, theta: Array, quotes: CurveQuotes
+) -> tuple[Model, tuple[Model, Array]]:
+    """The slopes of the names' model along a new last axis, and `names_model` itself."""
 
-    def errors(theta: Array) -> tuple[Array, tuple[Array, Array]]:
-        found = objective.pool_errors(theta, market)
+    def model(theta: Array) -> tuple[Model, tuple[Model, Array]]:
+        found = objective.names_model(theta, quotes)
         return found[0], found
 
-    return (jax.jacfwd if forward else jax.jacrev)(errors, has_aux=True)(theta)
+    return jax.jacfwd(model, has_aux=True)(theta)
+
+
+@jax.jit
+def pool_slopes(
+    objective: Objective, names: Model, slopes: Model, market: Market
+) -> tuple[Array, tuple[Array, Array]]:
+    """Slopes [quote, free] from the `model_slopes`, and the `pool_errors`."""
+    moving = {
+        block.rule.key
+        for block in objective.space.blocks
+        if block.moves or (objective.knots and block.rule.scale)
+    }
+    fixed = {slot.leaf for key, slot in slots(names).items() if key not in {*moving, "name.hazard"}}
+
+    def errors(change: Array) -> tuple[Array, tuple[Array, Array]]:
+        leaves, structure = jax.tree.flatten(names)
+        pairs = enumerate(zip(leaves, jax.tree.leaves(slopes), strict=True))
+        found = objective.pool_errors(
+            structure.unflatten(x if i in fixed else x + dx @ change for i, (x, dx) in pairs), market
+        )
+        return found[0], found
+
+    return jax.jacfwd(errors, has_aux=True)(jnp.zeros(objective.space.size))
+
+
+@jax.jit
+def wide_pool_slopes(objective: Objective, theta: Array, market: Market) -> tuple[Array, tuple[Array, Array]]:
+    """As `pool_slopes`, in reverse mode: for many more coordinates than quotes."""
+
+    def errors(theta: Array) -> tuple[Array, tuple[Array, Array]]:
+        found = objective.pool_errors(objective.names_model(theta, market.curves)[0], market)
+        return found[0], found
+
+    return jax.jacrev(errors, has_aux=True)(theta)

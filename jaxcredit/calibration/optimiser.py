@@ -36,7 +36,6 @@ class Search:
     floor: float
     tolerance: float = 1e-7
     optimizer: optax.GradientTransformation | None = None
-    seed: int = 0
     progress: Callable[[float], None] | None = None
 
 
@@ -152,19 +151,18 @@ def _descend(
 def minimise(
     evaluate: Evaluate,
     weights: Float[np.ndarray, "problem quote"],
-    size: int,
     search: Search,
-    warm: np.ndarray | None = None,
+    starts: Float[np.ndarray, "start free"] | None,
+    warm: Float[np.ndarray, "problem free"] | None = None,
 ) -> Outcome:
-    """The best point of each problem. With `warm` points, the search starts from those alone."""
+    """The best point of each problem: from each of `starts`, or else from its own `warm` point."""
     count, exploring = len(weights), _Landscape(evaluate, np.sqrt(weights), search, logarithmic=True)
-    if warm is None:
-        offsets = np.random.default_rng(search.seed).normal(size=(search.starts, size))
-        offsets[0] = 0
-        problems = np.repeat(np.arange(count), search.starts)
-        found = _optax_stage(exploring, problems, np.tile(offsets, (count, 1)))
+    if starts is not None:
+        problems = np.repeat(np.arange(count), len(starts))
+        found = _optax_stage(exploring, problems, np.tile(starts, (count, 1)))
         found = _descend(exploring, problems, found, search.trial_steps, (0.2, 0.5)).point
-        warm = found.theta[np.arange(count) * search.starts + found.cost.reshape(count, -1).argmin(1)]
+        warm = found.theta[np.arange(count) * len(starts) + found.cost.reshape(count, -1).argmin(1)]
+    assert warm is not None
     final = _Landscape(evaluate, np.sqrt(weights), search)
     return _descend(final, np.arange(count), final.at(np.arange(count), warm), search.max_steps, (0.5, 1.0))
 

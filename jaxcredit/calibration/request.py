@@ -59,7 +59,7 @@ class Request:
             for key in ("starts", "steps", "max_steps")
             if getattr(self, key) is not None
         }
-        fixed = {"optimizer": self.optimizer, "seed": self.seed, "progress": self.progress}
+        fixed = {"optimizer": self.optimizer, "progress": self.progress}
         return Search(ridge=self.ridge / names, tolerance=tolerance(accuracy), **usual | given, **fixed)  # type: ignore[arg-type]
 
 

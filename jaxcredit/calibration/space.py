@@ -100,6 +100,20 @@ class Space(eqx.Module):
             leaves[block.leaf] = value / value.sum() if block.rule.key == "regimes.initial" else value
         return structure.unflatten(leaves)
 
+    def starts(self, count: int, seed: int) -> Float[np.ndarray, "start free"]:
+        """The usual start; then, with regimes, its mirror image, a stress that passes; then random ones."""
+        found = np.random.default_rng(seed).normal(size=(count, self.size))
+        mirrored = self.template.regimes.count > 1 and count > 1
+        found[: 1 + mirrored] = 0
+        for block in self.blocks if mirrored else ():
+            origin, index = np.asarray(block.origin), np.asarray(block.index)
+            if block.rule.key == "regimes.generator":
+                moved = np.where(np.tri(len(origin), dtype=bool), -1.0, 2.0)
+            else:
+                moved = origin[..., ::-1] - origin if isinstance(block.rule.start, tuple) else 0 * origin
+            found[1, index[index >= 0]] = moved[index >= 0]
+        return found
+
     def labels(self) -> list[str]:
         """The path of each coordinate."""
         found = [""] * self.size

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxcredit.engines import layers, mixtures
-from jaxcredit.engines.plan import Job, Plan, Route, loss_cells
+from jaxcredit.engines.plan import Plan, Route, loss_cells
 from jaxcredit.engines.results import Code, Result, first_fault, sealed
 from jaxcredit.market.discount import FlatRate
 from jaxcredit.models.base import Model, Size, altered
@@ -37,13 +37,13 @@ class Answer(NamedTuple):
 class _Laws:
     """One model's laws on one grid, each computed once."""
 
-    def __init__(self, model: Model, grid: Grid, jobs: list[Job], level: int) -> None:
-        self.model, self.grid, self.jobs, self.level = model, grid, jobs, level
+    def __init__(self, model: Model, grid: Grid, queries: list[tuple[Query, Route]], level: int) -> None:
+        self.model, self.grid, self.queries, self.level = model, grid, queries, level
         for name in ("_scenarios", "_counts", "_mixed_counts", "_equal_layers", "_loss_law", "_subset_law"):
             setattr(self, name, functools.cache(getattr(self, name)))
 
     def _asked(self, kind: type, way: str) -> list:
-        asked = (query for job in self.jobs for query, route in job.queries if route.way == way)
+        asked = (query for query, route in self.queries if route.way == way)
         return [query for query in dict.fromkeys(asked) if isinstance(query, kind)]
 
     def _among(self, names: tuple[int, ...]) -> tuple[Model, tuple[int, ...]]:
@@ -60,6 +60,11 @@ class _Laws:
     @functools.cached_property
     def _marginals(self) -> tuple[Exposure, dict[int, int]]:
         names = {name for query in self._asked(Marginals, "direct") for name in query.names}
+        if self.model.contagious:  # its solves are costly, so share the baskets'
+            each = [self._baskets[Kth((name,), pays="unit")] for name in sorted(names)]
+            return jax.tree.map(lambda *rows: jnp.stack(rows), *each), {
+                name: row for row, name in enumerate(sorted(names))
+            }
         model, kept = self._among(tuple(sorted(names)))
         return model.marginals(self.grid), {name: row for row, name in enumerate(kept)}
 
@@ -67,6 +72,12 @@ class _Laws:
     def _baskets(self) -> dict[Kth, Exposure]:
         """A k-th to default basket is a signed sum of first to default ones. All are solved in one batch."""
         queries = self._asked(Kth, "subsets")
+        if self.model.contagious:
+            queries += [
+                Kth((name,), pays="unit")
+                for query in self._asked(Marginals, "direct")
+                for name in query.names
+            ]
         model, kept = self._among(tuple(sorted({name for query in queries for name in query.names})))
         rows: dict[tuple, int] = {}
         terms = [
@@ -226,9 +237,10 @@ def non_negative(moments: Float[Array, "moment"]) -> Float[Array, "moment"]:
 def exact_moments(model: Model, plan: Plan) -> list[tuple[Float[Array, "moment"], list[Answer]]]:
     """Each exact product's moments, unchecked, and the answers behind them."""
     jobs, grid = plan.of("exact"), plan.grid(model, "exact")
-    laws = plain = _Laws(model, grid, jobs, plan.level)
+    queries = [pair for job in jobs for pair in job.queries]
+    laws = plain = _Laws(model, grid, queries, plan.level)
     if model.discount.regime_rates is not None:
-        plain = _Laws(altered(model, discount=FlatRate(0.0)), grid, jobs, plan.level)
+        plain = _Laws(altered(model, discount=FlatRate(0.0)), grid, queries, plan.level)
     found = []
     for job in jobs:
         answers = [

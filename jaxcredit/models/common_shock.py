@@ -18,7 +18,13 @@ from jaxcredit.models.names import is_shared
 from jaxcredit.numerics.arrays import ceil_power_of_two
 from jaxcredit.numerics.events import Chain, draw_arrivals
 from jaxcredit.numerics.grid import Grid, make_grid
-from jaxcredit.numerics.poisson_lattice import MAX_CELLS, count_lattice, lattice_box, mean_bucket
+from jaxcredit.numerics.poisson_lattice import (
+    MAX_CELLS,
+    count_lattice,
+    lattice_box,
+    mean_bucket,
+    modulated_bucket,
+)
 from jaxcredit.numerics.special import safe_log
 from jaxcredit.numerics.uniformization import binomial_steps, evolve
 
@@ -164,44 +170,54 @@ class CommonShock(Model):
         steady = all(isinstance(p, Array | np.ndarray) and p.ndim == 1 for p in self.hit_probability.values())
         if not steady or self.intensity.ndim > 1:
             return None
-        groups = sorted(self.shock_rates)
-        means = [2.0 if seen is None else float(seen.shock_rates[group].max()) * horizon for group in groups]
-        size = tuple(mean_bucket(mean) + 2 * depth for mean in means)
+        size = tuple(
+            (mean_bucket(2.0) if seen is None else seen._bucket(group, horizon)) + 2 * depth
+            for group in sorted(self.shock_rates)
+        )
         return size if math.prod(lattice_box(size)) <= MAX_CELLS else None
+
+    def _bucket(self, group: str, horizon: float) -> int:
+        means = np.asarray(self.shock_rates[group]) * horizon
+        if not np.ptp(means):
+            return mean_bucket(means.max())
+        rates = np.asarray(self.regimes.generator) * (1 - np.eye(len(means))) * horizon
+        return modulated_bucket(means, rates - np.diag(rates.sum(1)), np.asarray(self.regimes.initial))
 
     def scenarios(self, grid: Grid, size: Size) -> Scenarios:
         """One scenario for each likely vector of shock counts. Their law comes from its generating function."""
         cells, box, rates = count_lattice(size), lattice_box(size), self._rates()
-        weights = self._count_law(grid, cells, box, rates)
+        weights, missing = self._count_law(grid, cells, box, rates)
         hits = jnp.stack([p[:, 0, 0] for p in self._hits(grid.inside)], axis=1)
         survival = jnp.exp(safe_log(1 - hits) @ cells.T.astype(float))[..., None]
         survival *= jnp.exp(-self.intensity[:, None, None] * grid.times[None, None])
         fluxes = jnp.einsum("gr,srt->gst", rates, weights)
         shocks = tuple(Shocks(flux, hits[:, g, None]) for g, flux in enumerate(fluxes))
-        total = self.regime_law(grid, jnp.zeros((1, 1, grid.size))).sum(1)[0]
-        highest = jax.lax.stop_gradient(rates.max(1)) * grid.horizon
-        wrapped = jnp.sum(jax.scipy.special.gammainc(np.array(box, float), highest))
-        missing = jnp.abs(weights.sum((0, 1)) - total)[-1] + wrapped
         return Scenarios(
             weights.sum(1), self._rated(weights), survival, self.intensity[:, None, None], shocks, missing
         )
 
     def _count_law(
         self, grid: Grid, cells: np.ndarray, box: Size, rates: Float[Array, "group regime"]
-    ) -> Float[Array, "scenario regime time"]:
+    ) -> tuple[Float[Array, "scenario regime time"], Float[Array, ""]]:
+        """The law, and about how much mass it leaves out or has wrapped round from beyond the box."""
         if self.regimes.count == 1:
             means, counts = rates * grid.times[None], cells.astype(float)
             ways = np.vectorize(math.lgamma)(counts + 1).sum(1)[:, None]
             law = jnp.exp(counts @ safe_log(means) - means.sum(0)[None] - ways)[:, None]
-            return law * self.regime_discount(grid)[None, None]
-        half = (*box[:-1], box[-1] // 2 + 1)
-        roots = np.exp(-2j * np.pi * np.indices(half).reshape(len(box), -1).T / np.array(box))
+            return law * self.regime_discount(grid)[None, None], jnp.abs(law[..., -1].sum() - 1)
+        half, inner = (*box[:-1], box[-1] // 2 + 1), 1 - 1 / np.array(box)
+        roots = np.vstack(
+            [np.exp(-2j * np.pi * np.indices(half).reshape(len(box), -1).T / np.array(box)), inner]
+        )
         psi = jax.lax.complex((roots.real - 1) @ rates, roots.imag @ rates)
-        values = self.regime_law(grid, jnp.broadcast_to(psi[..., None], (*psi.shape, grid.size)))
-        values = values.reshape(*half, *values.shape[1:])
+        found = self.regime_law(grid, jnp.broadcast_to(psi[..., None], (*psi.shape, grid.size)))
+        values = found[:-1].reshape(*half, *found.shape[1:])
         for axis in range(len(box) - 1):
             values = jnp.fft.ifft(values, axis=axis)
-        return jnp.fft.irfft(values, box[-1], axis=len(box) - 1)[tuple(cells.T)]
+        law = jnp.fft.irfft(values, box[-1], axis=len(box) - 1)[tuple(cells.T)]
+        checks = np.stack([np.ones(len(cells)), np.prod(inner**cells, axis=1)]) @ law[..., -1].sum(1)
+        left_out, wrapped = checks - found[np.array([0, -1]), :, -1].real.sum(1)
+        return law, 2 * (jnp.abs(left_out) + jnp.abs(wrapped))
 
     def expected_events(self, horizon: float) -> tuple[float, ...]:
         return (float(sum(rate.max() for rate in self.shock_rates.values())) * horizon,)

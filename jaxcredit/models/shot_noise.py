@@ -143,11 +143,14 @@ class ShotNoise(AffineModel):
         return not self.contagious or len(self.names) in (2, members)
 
     def first_default(self, grid: Grid, sets: Sets) -> Exposure:
-        found = super().first_default(grid, sets)
         if not self.contagious or len(self.names) > 2:
-            return found
-        both = super().first_default(grid, Sets(np.ones((1, 2)), np.zeros((1, 2))))
-        return contagion.with_survivors(self, grid, sets, found, both)
+            return super().first_default(grid, sets)
+        loads = None if sets.loads is None else jnp.pad(sets.loads, ((0, 1), (0, 0)))
+        found = super().first_default(
+            grid, Sets(np.vstack([sets.references, [1, 1]]), np.vstack([sets.guards, [0, 0]]), loads)
+        )
+        asked, both = (jax.tree.map(lambda x, rows=rows: x[rows], found) for rows in (np.s_[:-1], np.s_[-1:]))
+        return contagion.with_survivors(self, grid, sets, asked, both)
 
     def expected_events(self, horizon: float) -> tuple[float, ...]:
         own, common = float(columns(self.shock_rate).sum(0).max()), float(self.common_shock_rate.max())

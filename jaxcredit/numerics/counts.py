@@ -20,6 +20,7 @@ _GROUP = 16
 Polynomials = Float[Array, "term *halves group*batch"]
 
 
+@jax.jit
 def _tree(miss: Float[Array, "name batch"]) -> list[Polynomials]:
     """The names' polynomials miss + (1 − miss)·x, then their products in pairs, and so on up to whole groups."""
     depth = (min(_GROUP, len(miss)) - 1).bit_length()

@@ -40,6 +40,7 @@ def batch_last(f: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
     return mapped
 
 
+@jax.jit
 def invert(matrix: Split) -> Split:
     """Gauss–Jordan inverses of [m, m, batch], without pivoting: for matrices whose symmetric part is positive."""
     index = jnp.arange(len(matrix.real))
@@ -63,6 +64,7 @@ def invert(matrix: Split) -> Split:
     return jax.lax.fori_loop(0, len(index), eliminate, pivoted(matrix, 0))[0]
 
 
+@jax.jit
 def apply(matrix: Split, x: Split) -> Split:
     """The products [m, k, batch] × [k, w, batch], as sums that fuse."""
     if len(x.real) > 16:

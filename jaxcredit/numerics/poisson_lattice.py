@@ -14,6 +14,19 @@ def mean_bucket(mean: float) -> int:
     return math.ceil(2 * math.log2(max(mean, 2.0**-4)))
 
 
+def modulated_bucket(rates: np.ndarray, generator: np.ndarray, initial: np.ndarray) -> int:
+    """A bucket for a count over unit time whose rate follows a Markov chain: at most the highest rate's,
+    and else just above that of the Poisson count with the same Chernoff bound on its tail."""
+    from scipy.linalg import expm
+
+    growth = np.geomspace(0.1, 1000, 25)
+    tilted = expm(generator + growth[:, None, None] * np.diag(rates - rates.max()))
+    log_pgf = np.log(np.maximum(tilted.sum(2) @ initial, 1e-300)) + growth * rates.max()
+    reach = np.min((log_pgf - _NEGLIGIBLE) / np.log1p(growth))
+    mean = np.max((reach * np.log1p(growth) + _NEGLIGIBLE) / growth)
+    return min(mean_bucket(mean) + 1, mean_bucket(rates.max()))
+
+
 @functools.cache
 def _log_tail(bucket: int) -> np.ndarray:
     """log P(N ≥ m) for every m at which it is not negligible."""

@@ -69,6 +69,7 @@ def _slope(slowness: Float[Array, "stage batch"]) -> Split:
     return Split(DERIVATIVE[:, :, None] * slowness[:, None])
 
 
+@jax.jit
 def _collocate(
     generator: Float[Array, "regime regime"], psi: list[Split], slowness: Float[Array, "stage batch"]
 ) -> Stages:

@@ -33,6 +33,7 @@ def _economised(terms: int) -> list[float]:
 _EXCESS = _economised(11)
 
 
+@jax.jit
 def _exp_parts(x: Float[Array, "*shape"]) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
     """(2^k, e^r − 1) with x = k·log 2 + r. It runs about twice as fast as XLA's exponential on a CPU."""
     if x.dtype != jnp.float64:
@@ -66,6 +67,7 @@ def decay_integral(rate: Float[Array, "*#shape"], time: Float[Array, "*#shape"])
     return ((1 - power) - power * excess) / rate
 
 
+@jax.jit
 def _first_moment(rate: Array, time: Array, xi: Array) -> Array:
     """The integral of t·e^(−rate·t) up to `time`, given ξ."""
     x = rate * time

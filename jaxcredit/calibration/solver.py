@@ -1,0 +1,151 @@
+"""The search for one day's joint fit, with an engine that grows as the search needs."""
+
+import dataclasses
+import functools
+
+import jax
+import numpy as np
+
+from jaxcredit.calibration.objective import (
+    Objective,
+    curve_slopes,
+    model_slopes,
+    pool_slopes,
+    wide_pool_slopes,
+)
+from jaxcredit.calibration.optimiser import Outcome, Point, Search, minimise
+from jaxcredit.calibration.problem import Problem
+from jaxcredit.calibration.request import Request
+from jaxcredit.engines.plan import make_plan
+from jaxcredit.models.base import Model
+from jaxcredit.models.parameters import slots
+from jaxcredit.numerics.arrays import tolerance
+
+_WALL = 1e-5
+"""The search avoids points where the engine, as sized, misses more probability than this."""
+_RARE_RATES = ("model.jump_rate", "model.common_shock_rate", "regimes.generator")
+_MOST_FORWARD = 48
+_PATIENCE, _MOST_RESIZES, _DEEPEST = 2, 3, 2
+"""After so many points past the wall the engine is enlarged, which compiles it again; but only so often."""
+_names_model = jax.jit(Objective.names_model)
+
+
+class Solver:
+    def __init__(self, problem: Problem, request: Request) -> None:
+        self.problem, self.request, self.objective = problem, request, problem.objective
+        self.size, self.refused, self.resizes = problem.objective.space.size, 0, 0
+        self.forward = bool(problem.quotes) and 0 < self.size <= _MOST_FORWARD
+        self.depth = int(request.kind == "thinning" or (request.kind == "common_shock" and not problem.equal))
+
+    def models(self, theta: np.ndarray) -> tuple[Model, Model, np.ndarray]:
+        """Of the quoted names and of the pool, and the names' shrink factors."""
+        arguments = self.problem.objective, theta, self.problem.market.curves
+        names, shrink = jax.tree.map(
+            np.asarray, model_slopes(*arguments)[1] if self.forward else _names_model(*arguments)
+        )
+        return names, self.objective.pool(names), shrink
+
+    def size_for(self, theta: np.ndarray) -> None:
+        """Choose the engine's sizes, and where it simulates, the rates that events are drawn at."""
+        problem, request = self.problem, self.request
+        model = self.models(theta + 1e-3 * np.sin(np.arange(self.size)))[
+            1
+        ]  # names that may differ must look it
+        leaves, structure = jax.tree.flatten(model)
+        for key, slot in slots(model).items():
+            if key in _RARE_RATES:  # draw rare events often, and weigh them down
+                leaves[slot.leaf] = np.maximum(leaves[slot.leaf], 0.15)
+        plan = make_plan(
+            model, [model], problem.products, paths=max(256, request.paths // 12), depth=self.depth
+        )
+        proposal = structure.unflatten(leaves) if plan.of("simulation") else None
+        if proposal is not None:
+            rates = np.asarray(proposal.regimes.generator) * (1 - np.eye(model.regimes.count))
+            sized = proposal.replace(
+                regimes=type(model.regimes)(rates - np.diag(rates.sum(1)), model.regimes.initial)
+            )
+            plan = make_plan(model, [jax.tree.map(np.asarray, sized)], problem.products, paths=plan.paths)
+        slow = proposal is not None or (not problem.equal and not model.needs_hazard)
+        plan = dataclasses.replace(plan, level=-1 if slow else 0)
+        self.objective = dataclasses.replace(
+            problem.objective, plan=plan, proposal=proposal, seed=np.uint32(request.seed)
+        )
+
+    def _pool_at(self, theta: np.ndarray) -> tuple:
+        if not self.forward:
+            return wide_pool_slopes(self.objective, theta, self.problem.market)
+        slopes, (names, _) = model_slopes(self.problem.objective, theta, self.problem.market.curves)
+        return pool_slopes(self.objective, names, slopes, self.problem.market)
+
+    def _pool(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        slopes, (errors, missing) = jax.tree.map(lambda *each: np.array(each), *map(self._pool_at, thetas))
+        refused = missing > tolerance(_WALL)
+        self.refused += int(refused.all())
+        if (
+            refused.all()
+            and self.refused > _PATIENCE
+            and self.resizes < _MOST_RESIZES
+            and self.depth < _DEEPEST
+        ):
+            before, self.refused, self.resizes = self.objective, 0, self.resizes + 1
+            self.size_for(thetas[missing.argmin()])
+            if self.objective.plan == before.plan:
+                self.depth += 1
+                self.size_for(thetas[missing.argmin()])
+            if self.objective.proposal is None:
+                return self._pool(thetas)
+            self.objective = before  # too many events for an exact law: stay inside the wall
+        return np.where(refused[:, None], np.nan, errors), slopes
+
+    def evaluate(self, _: np.ndarray, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        problem, space, parts = self.problem, self.objective.space, []
+        if self.objective.fits_curves:
+            found = [curve_slopes(problem.objective, theta, problem.market.curves) for theta in thetas]
+            compact, errors = (np.array(x) for x in zip(*found, strict=True))
+            rows, names, tenors = errors.shape
+            own = np.zeros((rows, names, tenors, names, space.own))
+            own[:, np.arange(names), :, np.arange(names)] = compact[..., space.shared :].swapaxes(0, 1)
+            slopes = np.concatenate(
+                [compact[..., : space.shared], own.reshape(rows, names, tenors, -1)], axis=-1
+            )
+            parts.append((errors.reshape(rows, -1), slopes.reshape(rows, names * tenors, -1)))
+        if self.objective.plan is not None:
+            parts.append(self._pool(thetas))
+        errors, slopes = (np.concatenate(x, axis=1) for x in zip(*parts, strict=True))
+        return errors, slopes
+
+    def search(self) -> Search:
+        problem, plan = self.problem, self.objective.plan
+        names = len(problem.rows) if self.objective.fits_curves else 1
+        usual = functools.partial(self.request.search, names, floor=1e-4 * names + 1e-2 * bool(plan))
+        if self.objective.proposal is not None:
+            return usual(1e-3, starts=1, steps=3, trial_steps=5, max_steps=25)
+        if plan is not None and plan.level == 0:
+            return usual(1e-7, starts=4, steps=4, trial_steps=10, max_steps=300)
+        return usual(
+            1e-5 if plan else 1e-7,
+            starts=min(2, self.request.regimes) if plan else 2,
+            steps=4,
+            trial_steps=15,
+            max_steps=600,
+        )
+
+    def solve(self, warm: np.ndarray | None) -> Outcome:
+        weights, theta = self.problem.weights[None], np.zeros(self.size) if warm is None else warm
+        if not self.size or not weights.size:
+            nothing = Point(
+                theta[None], np.zeros(1), theta[None], np.zeros((1, self.size, self.size)), np.zeros(1)
+            )
+            return Outcome(nothing, np.ones(1, bool), np.zeros(1, int))
+        if self.problem.quotes:
+            self.size_for(theta)
+        starts = (
+            None
+            if warm is not None
+            else self.problem.objective.space.starts(self.search().starts, self.request.seed)
+        )
+        found = minimise(self.evaluate, weights, self.search(), starts, None if warm is None else warm[None])
+        if self.objective.proposal is not None and np.isfinite(found.point.cost[0]):
+            self.size_for(found.point.theta[0])  # draw again, at the fitted rates
+            found = minimise(self.evaluate, weights, self.search(), None, found.point.theta)
+        return found
