@@ -80,8 +80,8 @@ class Plan:
 
 
 def loss_cells(names: int) -> int:
-    """The size of the loss grid for unequal losses."""
-    return max(2048, 8 * names) + 1
+    """The size of the loss grid for unequal losses: an odd square, whose transform is quick."""
+    return (math.isqrt(max(2048, 8 * names)) + 1 | 1) ** 2
 
 
 def is_plain(query: Alive) -> bool:

@@ -63,7 +63,7 @@ def lane_sums(
     rounds, block = _layout(plan.paths)
     names = len(model.names) if model.contagious else len(involved(plan.of("simulation")))
     chunk = chunk_rows(names * (plan.grid(model, "simulation").size + min(plan.room[-1], 64)), 2.0**16)
-    key = jax.random.key(seed)
+    chunk, key = block if model.shares_work else chunk, jax.random.key(seed)
 
     def run(numbers: Int[Array, "path"]) -> Any:
         return jax.vmap(lambda number: path_moments(model, proposal, plan, jax.random.fold_in(key, number)))(

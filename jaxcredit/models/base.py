@@ -248,6 +248,11 @@ class Model(eqx.Module):
         survival = path.survival * jnp.exp(-curve.integral(grid.times))
         return path._replace(survival=survival, intensity=path.intensity + curve.at(grid.inside))
 
+    @property
+    def shares_work(self) -> bool:
+        """Whether paths drawn together share work that outweighs staying in the cache."""
+        return False
+
     def coarser(self) -> Self | None:
         """For a sampler with a step bias, the same one at twice the step on the same noise."""
         return None

@@ -15,7 +15,7 @@ from jaxcredit.models.base import Size, altered
 from jaxcredit.models.keys import columns, option, parameter
 from jaxcredit.models.laws import Path
 from jaxcredit.models.reverting import RevertingModel
-from jaxcredit.numerics.decay import square_root
+from jaxcredit.numerics.cholesky import square_root
 from jaxcredit.numerics.events import Chain
 from jaxcredit.numerics.grid import Grid
 from jaxcredit.numerics.special import decay_integral, log1p_ratio, riccati
@@ -96,6 +96,10 @@ class Cev(RevertingModel):
 
     def coarser(self) -> Self | None:
         return None if self.form == "gaussian" else altered(self, stride=2)
+
+    @property
+    def shares_work(self) -> bool:
+        return self.form == "gaussian" and super().shares_work
 
     def check_simulation(self, names: int) -> None:
         if self.form == "gaussian":

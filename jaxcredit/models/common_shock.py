@@ -17,6 +17,7 @@ from jaxcredit.models.laws import Counts, Exposure, Path, Scenarios, Sets, Shock
 from jaxcredit.models.names import is_shared
 from jaxcredit.numerics.arrays import ceil_power_of_two
 from jaxcredit.numerics.events import Chain, draw_arrivals
+from jaxcredit.numerics.fourier import inverse_transform, real_inverse_transform
 from jaxcredit.numerics.grid import Grid, make_grid
 from jaxcredit.numerics.poisson_lattice import (
     MAX_CELLS,
@@ -26,6 +27,7 @@ from jaxcredit.numerics.poisson_lattice import (
     modulated_bucket,
 )
 from jaxcredit.numerics.special import safe_log
+from jaxcredit.numerics.split import Split
 from jaxcredit.numerics.uniformization import binomial_steps, evolve
 
 MAX_TERMS = 16384
@@ -211,10 +213,10 @@ class CommonShock(Model):
         )
         psi = jax.lax.complex((roots.real - 1) @ rates, roots.imag @ rates)
         found = self.regime_law(grid, jnp.broadcast_to(psi[..., None], (*psi.shape, grid.size)))
-        values = found[:-1].reshape(*half, *found.shape[1:])
-        for axis in range(len(box) - 1):
-            values = jnp.fft.ifft(values, axis=axis)
-        law = jnp.fft.irfft(values, box[-1], axis=len(box) - 1)[tuple(cells.T)]
+        values = Split.of(found[:-1].reshape(*half, *found.shape[1:]))
+        for length in box[:-1]:  # each axis in turn comes first
+            values = inverse_transform(values, length).map(lambda x: jnp.moveaxis(x, 0, len(box) - 1))
+        law = real_inverse_transform(values, box[-1])[tuple(np.roll(cells, 1, axis=1).T)]
         checks = np.stack([np.ones(len(cells)), np.prod(inner**cells, axis=1)]) @ law[..., -1].sum(1)
         left_out, wrapped = checks - found[np.array([0, -1]), :, -1].real.sum(1)
         return law, 2 * (jnp.abs(left_out) + jnp.abs(wrapped))

@@ -124,6 +124,11 @@ class RevertingModel(AffineModel):
         intensity, integral = decay.follow(grid.times, self.mean_reversion, start, added)
         return Path(jnp.exp(-integral), intensity, (), events.log_weight, events.overflow)
 
+    @property
+    def shares_work(self) -> bool:
+        """The Cholesky factors, unless they follow each path's regimes."""
+        return len(self.names) > 16 and self.volatility.ndim == 1
+
     def check_simulation(self, names: int) -> None:
         limit = 300 if self.volatility.ndim == 1 else 20
         if names > limit:

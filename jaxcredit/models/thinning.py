@@ -16,9 +16,9 @@ from jaxcredit.numerics import decay
 from jaxcredit.numerics.arrays import like
 from jaxcredit.numerics.events import Chain, draw_arrivals, draw_counts
 from jaxcredit.numerics.grid import Grid
-from jaxcredit.numerics.split import Split
 from jaxcredit.numerics.pgf import invert_pgf, pgf_points
 from jaxcredit.numerics.special import safe_log
+from jaxcredit.numerics.split import Split
 
 MAX_EVENTS = 8192
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxcredit.numerics.cholesky import square_root
 from jaxcredit.numerics.events import Chain
 from jaxcredit.numerics.grid import gauss
 from jaxcredit.numerics.special import decay_integral
@@ -100,14 +101,9 @@ def diffusion(
         covariance = (covariance * products[chain.at(np.append(0.0, nodes[:-1]))]).at[step].add(changes)
         scale = jnp.ones((1, size))
     normals = jax.random.normal(key, (len(nodes), size))
-    return (scale * jnp.einsum("tab,tb->ta", square_root(covariance), normals)).reshape(len(nodes), 2, -1)
-
-
-def square_root(covariance: Float[Array, "*batch m m"]) -> Float[Array, "*batch m m"]:
-    """A Cholesky factor that also exists for a singular covariance."""
-    eye = jnp.eye(covariance.shape[-1]).reshape((1,) * (covariance.ndim - 2) + covariance.shape[-2:])
-    jitter = 1000 * float(jnp.finfo(covariance.dtype).eps)
-    return jnp.linalg.cholesky(covariance + eye * (jitter * jnp.abs(covariance) + 1e-30))
+    return (scale * jnp.einsum("tab,tb->ta", jax.vmap(square_root)(covariance), normals)).reshape(
+        len(nodes), 2, -1
+    )
 
 
 def follow(

@@ -5,6 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxcredit.numerics.fourier import real_inverse_transform
+from jaxcredit.numerics.split import Split
+
 
 def lattice_spectrum(
     hit: Float[Array, "name batch"], miss: Float[Array, "name batch"], units: Float[Array, "name"], size: int
@@ -57,7 +60,7 @@ def _product_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tup
 def lattice_law(spectrum: Float[Array, "k batch"], size: int) -> Float[Array, "size batch"]:
     """The probabilities of 0..size − 1 from a `lattice_spectrum`."""
     real, imaginary = jnp.split(spectrum, 2)
-    return jnp.fft.irfft(jax.lax.complex(real, -imaginary), size, axis=0)
+    return real_inverse_transform(Split(real, -imaginary), size)
 
 
 def lattice_unit(losses: Float[Array, "name"], size: int) -> Float[Array, ""]:

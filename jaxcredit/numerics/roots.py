@@ -1,4 +1,4 @@
-"""Newton's method for smooth systems, differentiated implicitly."""
+"""Newton's method for smooth systems that need no pivoting, differentiated implicitly."""
 
 from collections.abc import Callable
 
@@ -7,8 +7,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxcredit.numerics.arrays import tolerance
+from jaxcredit.numerics.linear import invert
+from jaxcredit.numerics.split import Split
 
 Vector = Float[Array, "unknown"]
+
+
+def _solve(matrix: Float[Array, "unknown unknown"], side: Vector) -> Vector:
+    return invert(Split(matrix[..., None])).real[..., 0] @ side
 
 
 def newton(residual: Callable[[Vector], Vector], guess: Vector, steps: int = 40) -> Vector:
@@ -18,7 +24,7 @@ def newton(residual: Callable[[Vector], Vector], guess: Vector, steps: int = 40)
         def step(state: tuple[Vector, Array, Array]) -> tuple[Vector, Array, Array]:
             x, _, count = state
             jacobian, value = jax.jacfwd(lambda y: (f(y),) * 2, has_aux=True)(x)
-            move = jnp.linalg.solve(jacobian, value)
+            move = _solve(jacobian, value)
             size = jnp.max(jnp.abs(move))
             sound = jnp.isfinite(size)
             return jnp.where(sound, x - move, x), jnp.where(sound, size, 0.0), count + 1
@@ -29,5 +35,5 @@ def newton(residual: Callable[[Vector], Vector], guess: Vector, steps: int = 40)
         return jax.lax.while_loop(unfinished, step, (x, jnp.ones((), x.dtype), jnp.int32(0)))[0]
 
     return jax.lax.custom_root(
-        residual, jax.lax.stop_gradient(guess), solve, lambda g, y: jnp.linalg.solve(jax.jacfwd(g)(y), y)
+        residual, jax.lax.stop_gradient(guess), solve, lambda g, y: _solve(jax.jacfwd(g)(y), y)
     )
