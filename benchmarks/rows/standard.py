@@ -15,7 +15,7 @@ _DATES = [TODAY + dt.timedelta(round(365 * years)) for years in _YEARS]
 _FACTORS = np.exp(-(0.04 + 0.012 * np.exp(-_YEARS / 2)) * _YEARS)
 
 
-def _markets() -> tuple[jc.DiscountCurve, quantlib.Market]:
+def markets() -> tuple[jc.DiscountCurve, quantlib.Market]:
     return jc.DiscountCurve.from_dates(TODAY, _DATES, _FACTORS), quantlib.Market(TODAY, _DATES, _FACTORS)
 
 
@@ -30,7 +30,7 @@ def spread_curves(count: int, noise: float = 0.01) -> np.ndarray:
 
 
 def standard_cds(count: int) -> Pair:
-    (discount, market), hazards = _markets(), np.random.default_rng(0).uniform(0.002, 0.1, count)
+    (discount, market), hazards = markets(), np.random.default_rng(0).uniform(0.002, 0.1, count)
     book, (quote, curve) = jc.StandardBook(TODAY, ["5Y"] * count, 0.01, 1e7), market.flat_hazard(0.01)
     trade, listed = market.trade(market.maturity(5), 0.01, 1e7, curve), hazards.tolist()
 
@@ -51,7 +51,7 @@ def standard_cds(count: int) -> Pair:
 
 
 def bootstrap(count: int) -> Pair:
-    (discount, market), spreads = _markets(), spread_curves(count)
+    (discount, market), spreads = markets(), spread_curves(count)
     curves = jc.Curves([f"N{i}" for i in range(count)], TENORS, spreads, dates=TODAY)
     stripper, listed = quantlib.Stripper(market, TENORS), spreads.tolist()
 
@@ -64,7 +64,7 @@ def bootstrap(count: int) -> Pair:
 
 
 def bucketed_cs01(count: int) -> Pair:
-    (discount, market), spreads = _markets(), spread_curves(count)
+    (discount, market), spreads = markets(), spread_curves(count)
     ids, years = [f"N{i}" for i in range(count)], np.random.default_rng(2).integers(4, 41, count) / 4
     maturities = [market.maturity(each) for each in years]
     terms = {"coupon": 0.01, "notional": 1e7, "valuation_date": TODAY}

@@ -1,0 +1,110 @@
+"""What only a process of its own can show: start-up, precision, the cache, devices and hosts."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+DEAL = str(Path(__file__).parents[1] / "reference" / "vasicek_published.toml")
+W1 = 0.050167873239235
+
+
+def start(*arguments, **environment):
+    inherited = {key: value for key, value in os.environ.items() if key != "JAX_ENABLE_X64"}
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen([sys.executable, *map(str, arguments)], env=inherited | environment, **pipes)
+
+
+def finish(process):
+    try:
+        printed, errors = process.communicate(timeout=300)
+    finally:
+        process.kill()
+    assert process.returncode == 0, errors
+    return printed, errors
+
+
+def test_help_does_not_import_jax():
+    printed, imports = finish(start("-X", "importtime", "-m", "jaxcredit", "calibrate", "--help"))
+    assert "--tranches" in printed
+    assert "jax" not in {line.split("|")[-1].strip() for line in imports.splitlines()}
+
+
+@pytest.mark.parametrize(("environment", "wanted"), [({}, "True"), ({"JAX_ENABLE_X64": "0"}, "False")])
+def test_importing_turns_on_float64_unless_it_was_turned_off(environment, wanted):
+    assert (
+        finish(start("-c", "import jax, jaxcredit; print(jax.config.jax_enable_x64)", **environment))[
+            0
+        ].strip()
+        == wanted
+    )
+
+
+def test_float32_and_a_damaged_or_unusable_cache(tmp_path):
+    def spread(cache):
+        printed, errors = finish(
+            start(
+                "-m",
+                "jaxcredit",
+                "price",
+                DEAL,
+                "--json",
+                "--precision",
+                "float32",
+                JAXCREDIT_CACHE=str(cache),
+            )
+        )
+        assert errors == ""
+        return json.loads(printed)["W1"]["spread"]
+
+    first = spread(tmp_path)
+    assert 1e-12 < abs(first / W1 - 1) < 1e-5
+    entries = list(tmp_path.iterdir())
+    for entry in entries:
+        entry.write_bytes(entry.read_bytes()[:100])
+    assert spread(tmp_path) == spread(entries[0] / "below_a_file") == first
+
+
+def test_two_hosts_equal_one_device(tmp_path):
+    (tmp_path / "q.csv").write_text("name,1Y,3Y,5Y\nA,50,85,110\nB,200,260,280\nC,90,80,75\n")
+
+    def both(*command):
+        with socket.socket() as probe:
+            probe.bind(("127.0.0.1", 0))
+            hosts = ["--coordinator", f"127.0.0.1:{probe.getsockname()[1]}", "--processes", 2, "--process-id"]
+
+        def launch(label, *flags):
+            return start(
+                "-m",
+                "jaxcredit",
+                *(str(x).format(label) for x in command),
+                "--json",
+                "--device",
+                "cpu:1",
+                *flags,
+            )
+
+        processes = [launch("one"), launch("two", *hosts, 0), launch("two", *hosts, 1)]
+        try:
+            one, two, quiet = (finish(process)[0] for process in processes)
+        finally:
+            for process in processes:
+                process.kill()
+        assert quiet == ""
+        return json.loads(one), json.loads(two)
+
+    both("sweep", DEAL, "--vary", "model.jump_rate=0:0.1:11", "--out", tmp_path / "{}.csv")
+    pd.testing.assert_frame_equal(
+        pd.read_csv(tmp_path / "one.csv"), pd.read_csv(tmp_path / "two.csv"), rtol=1e-13
+    )
+    one, two = both("price", DEAL, "--method", "simulation", "--paths", 1000)
+    assert one["W1"]["spread"] == pytest.approx(two["W1"]["spread"], rel=1e-13)
+    one, two = both("calibrate", tmp_path / "q.csv", "--model", "vasicek", "--each", "--rate", 0.02)
+    assert [line["model"] for line in two["curves"]] == [
+        pytest.approx(line["model"], rel=1e-9) for line in one["curves"]
+    ]

@@ -1,0 +1,100 @@
+"""The routes for large pools, against inclusion and exclusion over subsets and against one another."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxcredit as jc
+from jaxcredit.engines.plan import Route, make_plan
+from jaxcredit.engines.pricer import evaluate
+from tests.examples import REGIMES
+
+RATES = np.linspace(0.5, 1.5, 8)
+
+
+def by_route(model, products, way):
+    """Spreads as a function of the model, with the planner overruled."""
+    plan = make_plan(model, [jax.tree.map(np.asarray, model)], products)
+    size = () if way == "subsets" else model.scenario_size(5.0, jax.tree.map(np.asarray, model), 0)
+    route = Route(way, size, way != "subsets" and np.ptp(model.names.recovery) == 0)
+    jobs = [
+        dataclasses.replace(job, queries=tuple((query, route) for query, _ in job.queries))
+        for job in plan.jobs
+    ]
+    return lambda model: evaluate(model, plan.only(jobs), 0).exact
+
+
+def thinning(recovery=0.4):
+    return jc.Thinning(
+        jc.Names(8, recovery),
+        hit_probability=0.05 * RATES,
+        intensity=1.0,
+        mean_reversion=1.0,
+        long_run=0.7,
+        jump_rate=0.2,
+        jump_mean=1.0,
+    )
+
+
+def test_shock_counts_match_subsets_with_simultaneous_defaults_and_a_seller():
+    shocks = {
+        "shock_rates": {"a": [0.6, 0.02], "b": [0.01, 0.05]},
+        "hit_probability": {"a": 0.1 * RATES, "b": 0.6},
+    }
+    model = jc.CommonShock(
+        jc.Names(8, np.linspace(0.2, 0.55, 8)),
+        intensity=0.01,
+        regimes=REGIMES,
+        discount=[0.05, 0.01],
+        **shocks,
+    )
+    products = [jc.Basket(5, rank=3, seller="N8"), jc.Tranche(5, 0.1, 0.3)]
+    mixed, plain = (jax.jit(by_route(model, products, way))(model) for way in ("scenarios", "subsets"))
+    np.testing.assert_allclose([x.spread for x in mixed], [x.spread for x in plain], rtol=1e-8)
+    assert mixed[1].loss_grid_error < 1e-12
+
+
+def test_the_loss_grid_error_is_a_bound():
+    model, tranche = thinning(np.random.default_rng(0).uniform(0.1, 0.7, 8)), jc.Tranche(5, 0.08, 0.15)
+    (grid,), (plain,) = (jax.jit(by_route(model, [tranche], way))(model) for way in ("scenarios", "subsets"))
+    assert abs(grid.protection_leg - plain.protection_leg) <= grid.loss_grid_error < 0.01
+
+
+def test_taking_each_name_out_gives_first_and_second_derivatives():
+    model = thinning()
+
+    def derivatives(way):
+        price = by_route(model, [jc.Tranche(5, 0.1, 0.28)], way)
+
+        def spread(x):
+            recovery, hits = (
+                model.names.recovery.at[1].add(x[0]),
+                model.hit_probability.at[1].add(x[1]).at[5].add(x[2]),
+            )
+            return price(model.replace(recovery=recovery, hit_probability=hits))[0].spread
+
+        return jax.jit(jax.jacfwd(lambda x: (jax.jacfwd(spread)(x),) * 2, has_aux=True))(jnp.zeros(3))
+
+    for mixed, plain in zip(derivatives("scenarios"), derivatives("subsets"), strict=True):
+        np.testing.assert_allclose(mixed, plain, rtol=1e-7, atol=1e-10)
+
+
+def test_a_thousand_unequal_names_add_up_to_their_index():
+    hits = np.random.default_rng(0).uniform(0.002, 0.03, 1000)
+    model = jc.Thinning(
+        1000,
+        hit_probability=hits,
+        intensity=1.0,
+        mean_reversion=1.0,
+        long_run=0.7,
+        jump_rate=0.1,
+        jump_mean=3.0,
+    )
+    found = jc.price(
+        model, {"low": jc.Tranche(5, 0, 0.03), "high": jc.Tranche(5, 0.03, 1), "index": jc.Index(5)}
+    )
+    parts = 0.03 * found["low"].protection_leg + 0.97 * found["high"].protection_leg
+    assert parts == pytest.approx(found["index"].protection_leg, rel=1e-9)

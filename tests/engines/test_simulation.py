@@ -1,0 +1,55 @@
+import numpy as np
+import pytest
+
+import jaxcredit as jc
+from tests.examples import REGIMES, example
+
+WRT = {
+    "shot_noise": [
+        "model.common_shock_rate",
+        "name.A.jump_mean",
+        "model.fgm_theta",
+        "regimes.generator[0][1]",
+    ],
+    "thinning": ["model.long_run", "model.jump_rate", "name.A.hit_probability"],
+    "vasicek": ["model.jump_rate", "model.correlation", "name.A.mean_reversion"],
+}
+
+
+@pytest.mark.parametrize("kind", WRT)
+def test_derivatives_in_rates_of_events_are_unbiased(kind):
+    model, basket = example(kind, regimes=REGIMES if kind == "shot_noise" else None), jc.Basket(3, rank=2)
+    exact = jc.sensitivities(model, basket, WRT[kind])["basket"]
+    found = jc.sensitivities(model, basket, WRT[kind], method="simulation", paths=16_000)
+    for path, wanted in exact.items():
+        assert (np.abs(found["basket"][path] - wanted) < 4 * found.standard_error["basket"][path]).all(), path
+    assert (found.standard_error["basket"][WRT[kind][0]] < 0.1 * np.abs(exact[WRT[kind][0]])).all()
+
+
+def test_seeds_repeat_and_a_rare_event_is_flagged():
+    model = jc.CommonShock(3, shock_rates={"rare": 1e-7}, hit_probability={"rare": 0.9})
+    products = {"pair": jc.Dependence(1, ["N1", "N2"]), "alive": jc.Survival(1)}
+    first, again, other = (
+        jc.price(model, products, method="simulation", paths=256, seed=seed) for seed in (1, 1, 2)
+    )
+    assert first.to_dict() == again.to_dict() != other.to_dict()
+    assert "too rare" in first["alive"].warning
+
+
+def test_a_large_gaussian_pool_simulates_on_two_devices():
+    model = jc.Vasicek(
+        40,
+        intensity=0.02,
+        mean_reversion=1.0,
+        long_run=0.02,
+        volatility=0.005,
+        correlation=0.5,
+        jump_rate=0.1,
+        jump_size=0.1,
+    )
+    found = jc.price(model, {"whole": jc.Tranche(5, 0, 1), "index": jc.Index(5)}, paths=2000)
+    assert found["whole"].method == "simulation"
+    assert (
+        abs(found["whole"].protection_leg - found["index"].protection_leg)
+        < 4 * found["whole"].standard_error.protection_leg
+    )
