@@ -11,5 +11,5 @@ jaxcredit risk "$out/fitted.toml" "$here/basket.toml" \
     --wrt name.AES.intensity --wrt name.Avis.intensity --wrt name.Goodyear.intensity \
     --wrt name.MGM.intensity --wrt name.Ally.intensity --wrt name.ILFC.intensity
 jaxcredit sweep "$out/fitted.toml" "$here/basket.toml" \
-    --vary name.Ally.intensity=0:0.5:400 --vary 'regimes.generator[0][1]=0.01:1:250' \
+    --vary 'name.*.intensity=0:0.1:400' --vary 'regimes.generator[0][1]=0.01:1:250' \
     --out "$out/sweep.parquet" --plot "$out/sweep.png"

@@ -84,7 +84,7 @@ def bootstrap(curves: Curves, discount: Any = None, *, standard: bool = False) -
 
     >>> found = bootstrap(Curves(["A", "B"], [1, 5], [[0.01, 0.02], [0.20, 0.01]]), 0.03)
     >>> np.round(found.hazard[0], 4).tolist(), found.status[1][:45]
-    ([0.0166, 0.0382], 'the 5Y quote implies a negative hazard rate: ')
+    ([0.0166, 0.0381], 'the 5Y quote implies a negative hazard rate: ')
     """
     contracts = Contracts(curves, discount, standard)
     return HazardCurves(

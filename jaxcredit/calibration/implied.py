@@ -55,12 +55,12 @@ class Yardstick:
     def _base(tranche: Tranche, point: float) -> Tranche:
         return dataclasses.replace(tranche, attachment=0.0, detachment=point, id="", upfront=0.0, coupon=None)
 
-    def _value(self, tranche: Tranche, point: float) -> Chebyshev:
-        """Of protection on 0 to `point` at the tranche's terms, per unit of the pool."""
+    def _value(self, tranche: Tranche, point: float, paid: bool = True) -> Chebyshev:
+        """Of protection on 0 to `point`, per unit of the pool; if `paid`, net of the tranche's terms."""
         values = np.zeros(_NODES)
         if point:
             protection, annuity = self._table[:, self._rows[self._base(tranche, point)]].T
-            values = point * (protection - tranche.upfront - (tranche.coupon or 0.0) * annuity)
+            values = point * (protection - paid * (tranche.upfront + (tranche.coupon or 0.0) * annuity))
         return Chebyshev.fit(self._angles, values, _NODES - 1, domain=[0, np.arcsin(np.sqrt(HIGHEST))])
 
     @staticmethod
@@ -75,15 +75,21 @@ class Yardstick:
     def implied(self, tranches: Sequence[Tranche]) -> list[dict[str, float | None]]:
         found: dict[int, dict] = {}
         bases: dict[Tranche, float | None] = {}
+        losses: dict[Tranche, float] = {}
         for i in sorted(range(len(tranches)), key=lambda i: tranches[i].attachment):
-            tranche = tranches[i]
-            lower, upper = (self._value(tranche, x) for x in (tranche.attachment, tranche.detachment))
-            below = bases.get(self._base(tranche, tranche.attachment)) if tranche.attachment else 0.0
-            solvable = below is not None and np.abs(upper.coef[1:]).max() > 1e-9
-            base = bases[self._base(tranche, tranche.detachment)] = (
-                self._lowest_root(upper - lower(below)) if solvable else None
+            tranche, ends = tranches[i], (tranches[i].attachment, tranches[i].detachment)
+            (lower, upper), (below, whole) = (
+                (self._value(tranche, x) for x in ends),
+                (self._base(tranche, x or 1) for x in ends),
             )
-            angles = {"compound": self._lowest_root(upper - lower), "base": base}
+            angles = {"compound": self._lowest_root(upper - lower), "base": None, "loss_base": None}
+            solvable, base = np.abs(upper.coef[1:]).max() > 1e-9, bases.get(below) if ends[0] else 0.0
+            if solvable and base is not None:
+                angles["base"] = bases[whole] = self._lowest_root(upper - lower(base))
+            if solvable and angles["compound"] is not None and (below in losses or not ends[0]):
+                lower, upper = (self._value(tranche, x, paid=False) for x in ends)
+                losses[whole] = (losses[below] if ends[0] else 0.0) + (upper - lower)(angles["compound"])
+                angles["loss_base"] = self._lowest_root(upper - losses[whole])
             found[i] = {key: None if x is None else float(np.sin(x) ** 2) for key, x in angles.items()}
         return [found[i] for i in range(len(tranches))]
 
@@ -92,6 +98,7 @@ def implied_correlations(model: Model, tranches: Sequence[Tranche]) -> list[dict
     """The `compound` and `base` correlation at which each tranche's `upfront` and `coupon` are fair.
 
     The model gives the names' hazard curves. Where two compound correlations fit, it is the lower. Base
-    correlations are stripped upwards through adjacent tranches. None means that nothing up to 0.99 fits.
+    correlations are stripped upwards through adjacent tranches. `loss_base` is Hull's variant, which
+    matches the protection legs that the compound correlations give. None means that nothing up to 0.99 fits.
     """
     return Yardstick(model, tranches).implied(tranches)

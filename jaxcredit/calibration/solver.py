@@ -60,11 +60,7 @@ class Solver:
         )
         proposal = structure.unflatten(leaves) if plan.of("simulation") else None
         if proposal is not None:
-            rates = np.asarray(proposal.regimes.generator) * (1 - np.eye(model.regimes.count))
-            sized = proposal.replace(
-                regimes=type(model.regimes)(rates - np.diag(rates.sum(1)), model.regimes.initial)
-            )
-            plan = make_plan(model, [jax.tree.map(np.asarray, sized)], problem.products, paths=plan.paths)
+            plan = make_plan(model, [proposal], problem.products, paths=plan.paths)
         slow = proposal is not None or (not problem.equal and not model.needs_hazard)
         plan = dataclasses.replace(plan, level=-1 if slow else 0)
         self.objective = dataclasses.replace(

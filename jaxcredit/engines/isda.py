@@ -84,8 +84,10 @@ def cut(schedule: Schedule, rate_knots: Sequence[float], hazard_knots: Sequence[
 def side_by_side(each: Sequence[Segments], multiple: int = 1) -> Segments:
     """Vectors of segments as columns, padded to a common length that is a `multiple`."""
     length = -(-max(1, *(len(segments.start) for segments in each)) // multiple) * multiple
-    fields = zip(*each, strict=True)
-    return Segments(*(np.stack([np.pad(x, (0, length - len(x))) for x in field], axis=1) for field in fields))
+    table = np.zeros((len(Segments._fields), length, len(each)))
+    for column, segments in enumerate(each):
+        table[:, : len(segments.start), column] = segments
+    return Segments(*table[:-1], table[-1].astype(np.int32))
 
 
 def discounted(segments: Segments, discount: Discount) -> Terms:

@@ -183,9 +183,7 @@ class _Planner:
             room = (_HIDDEN_ROOM,) * (1 + self.model.streams)
         else:
             models = [model if model.contagious else model.select(involved(jobs)) for model in self.seen]
-            means = [
-                (-np.diag(m.regimes.generator).min() * horizon, *m.expected_events(horizon)) for m in models
-            ]
+            means = [(m.regimes.fastest() * horizon, *m.expected_events(horizon)) for m in models]
             room = tuple(capacity(mean + 0.05) << self.depth for mean in np.max(means, axis=0))
         if max(room) * names > MAX_PATH_NUMBERS or names > MAX_POOL:
             raise InputError(

@@ -106,8 +106,8 @@ class Pricer:
     >>> import jaxcredit as jc
     >>> model = jc.Hazard(jc.Names(2, hazard=0.01))
     >>> pricer = Pricer(model, jc.Basket(5, frequency="continuous"))
-    >>> np.round(jax.grad(lambda m: pricer(m).spread)(model).names.hazard, 9).tolist()
-    [0.6, 0.6]
+    >>> print(jax.grad(lambda m: pricer(m).spread)(model).names.hazard)
+    [0.6 0.6]
     """
 
     def __init__(

@@ -81,6 +81,6 @@ def standard_schedule(trade_date: dt.date, maturity: dt.date, months: int = 3) -
         pay=pay / 365,
         fraction=accrual / 360,
         slope=365 / 360,
-        rebate=float((1 - days[0] + (step_in == maturity)) / 360),
+        rebate=float((1 - days[0]) / 360),
         settlement=dates.years_between(trade_date, dates.add_business_days(trade_date, 3)),
     )

@@ -129,7 +129,7 @@ class CommonShock(Model):
             return None
         own = seen.intensity.max() + max((x.max() for x in jax.tree.leaves(seen.names.hazard)), default=0.0)
         pace = len(seen.names) * own + sum(rate.max() for rate in seen.shock_rates.values())
-        mean = float(pace - np.diag(seen.regimes.generator).min() + 0.1) * horizon
+        mean = float(pace + seen.regimes.fastest() + 0.1) * horizon
         terms = ceil_power_of_two(mean + 8 * math.sqrt(mean) + 10, 64) << depth
         return (terms,) if terms <= MAX_TERMS else None
 

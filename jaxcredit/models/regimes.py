@@ -56,6 +56,10 @@ class Regimes(eqx.Module):
     def probabilities(self) -> Float[Array, "regime"]:
         return self.initial / self.initial.sum() if self.count > 1 else jnp.ones(1)
 
+    def fastest(self) -> float:
+        """The highest rate of leaving a regime, on the host."""
+        return float(np.max(np.sum(np.asarray(self.generator) * (1 - np.eye(self.count)), axis=1)))
+
     def stationary(self) -> Float[Array, "regime"]:
         """The long-run law of an irreducible chain."""
         return jnp.linalg.solve(self.matrix.T + 1, jnp.ones(self.count))

@@ -155,7 +155,7 @@ class ShotNoise(AffineModel):
     def expected_events(self, horizon: float) -> tuple[float, ...]:
         own, common = float(columns(self.shock_rate).sum(0).max()), float(self.common_shock_rate.max())
         past = _MEMORY / float(self.decay.min()) if self.start == "stationary" else 0.0
-        switching = -float(np.diag(self.regimes.generator).min())
+        switching = self.regimes.fastest()
         before = (own + common * len(self.names), 0.0) if self.as_published else (own, common)
         return (own * horizon, common * horizon, before[0] * past, before[1] * past, switching * past)
 

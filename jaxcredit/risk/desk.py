@@ -137,15 +137,15 @@ class DeskRisk:
 
 
 def _line(
-    trade: StandardCds, value: float, slopes: np.ndarray, buckets: dict[str, int], recovery: float
+    trade: StandardCds, value: float, slopes: list[float], buckets: dict[str, int], recovery: float
 ) -> dict:
     return {
-        "clean_upfront": float(value),
-        "cs01": float(slopes[:-2].sum() * BP),
-        "bucketed_cs01": {label: float(slopes[column] * BP) + 0.0 for label, column in buckets.items()},
-        "ir01": float(slopes[-2] * BP),
-        "recovery01": float(slopes[-1] * 0.01),
-        "jump_to_default": float(trade.notional * (1 - recovery) - value),
+        "clean_upfront": value,
+        "cs01": sum(slopes[:-2]) * BP,
+        "bucketed_cs01": {label: slopes[column] * BP + 0.0 for label, column in buckets.items()},
+        "ir01": slopes[-2] * BP,
+        "recovery01": slopes[-1] * 0.01,
+        "jump_to_default": trade.notional * (1 - recovery) - value,
         "status": "ok",
     }
 
@@ -199,13 +199,17 @@ def _referenced(model: Model, trades: list[StandardCds], quotes: Curves | None) 
         book, first_codes = dataclasses.replace(book, rows=par), np.asarray(found.code)  # type: ignore[assignment]
     values, slopes, codes = map(np.asarray, on_curves(book, model.discount, all_devices()))
     codes = np.where(np.any(first_codes, axis=-1, keepdims=True), first_codes, codes)
-    statuses = [faults.get(row) or strip_status(codes[row], curves.tenors) for row in range(len(ids))]
+    faults = {
+        int(row): strip_status(codes[row], curves.tenors) for row in np.flatnonzero(codes.any(1))
+    } | faults
     buckets = [{labels[k]: k for k, used in enumerate(row) if used} for row in quoted.tolist()]
     return [
-        _line(trade, value, slope, buckets[row], curves.recovery[row])
-        if statuses[row] == "ok"
-        else {"status": statuses[row]}
-        for trade, value, slope, row in zip(trades, values, slopes, book.curve_of, strict=True)
+        _line(trade, value, slope, buckets[row], float(curves.recovery[row]))
+        if row not in faults
+        else {"status": faults[row]}
+        for trade, value, slope, row in zip(
+            trades, values.tolist(), slopes.tolist(), book.curve_of.tolist(), strict=True
+        )
     ]
 
 
@@ -218,7 +222,9 @@ def _quoted(model: Model, trades: list[StandardCds]) -> list[dict]:
         _line(trade, value, slope, {str(trade.maturity): 0}, trade.recovery or 0.0)
         if status == "ok"
         else {"status": status}
-        for trade, value, slope, status in zip(trades, values, slopes, results.status, strict=True)
+        for trade, value, slope, status in zip(
+            trades, values.tolist(), slopes.tolist(), results.status, strict=True
+        )
     ]
 
 

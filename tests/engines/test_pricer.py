@@ -19,7 +19,7 @@ def test_the_callers_transformations_agree_with_finite_differences():
     def spread(rate):
         return jc.price(model.replace(jump_rate=rate), BASKET).spread
 
-    low, middle, high = jax.jit(jax.vmap(spread))(jnp.array([0.299, 0.3, 0.301]))
+    low, middle, high = jax.jit(jax.vmap(spread))(jnp.array([0.299, 0.3, 0.301])).tolist()
     assert middle == pytest.approx(jc.price(model, BASKET).spread, rel=1e-10)
     assert jax.grad(spread)(0.3) == pytest.approx((high - low) / 2e-3, rel=1e-6)
     assert jax.jit(jax.hessian(spread))(0.3) == pytest.approx((high - 2 * middle + low) / 1e-6, rel=1e-4)

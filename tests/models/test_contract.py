@@ -29,7 +29,7 @@ def test_laws_and_simulation(kind):
         assert found["first"].spread > found["second"].spread > 0
         assert found["equity"].spread > found["index"].spread > found["senior"].spread > 0
         parts = 0.2 * found["equity"].protection_leg + 0.8 * found["senior"].protection_leg
-        assert parts == pytest.approx(found["index"].protection_leg, rel=1e-9)
+        assert parts == pytest.approx(float(found["index"].protection_leg), rel=1e-9)
     simulated = jc.price(example(kind), PRODUCTS, method="simulation", paths=8000)
     gaps = np.abs(flat(simulated) - flat(pricer(kind)(example(kind))))
     assert (gaps <= 4 * flat(simulated, "standard_error") + 1e-8).all()

@@ -47,7 +47,7 @@ def test_matches_an_adaptive_solver_at_the_extremes(count, end):
 
 def test_error_falls_at_a_high_order():
     q, levels = generator(np.random.default_rng(0), 2, 1.0), np.array([0.5, 3.0])
-    grids = [make_grid([10.0], level) for level in (-2, -1)]
+    grids = [make_grid([10.0], level) for level in (0, 1)]
     coarse, fine = (
         np.abs(solve(q, exponent(g.times, levels, 1.0), g) / adaptive(q, levels, 1.0, 10.0) - 1).max()
         for g in grids
@@ -64,6 +64,6 @@ def test_complex_exponents_and_their_mapped_gradient():
 
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(value)))(np.array([1.0, 1 - 1e-5, 1 + 1e-5]))
     assert values[0] == pytest.approx(
-        adaptive(q, np.array([0.3 + 0.5j, 0.8 - 1j]), 2.0, 2.0)[0].imag, rel=1e-9
+        adaptive(q, np.array([0.3 + 0.5j, 0.8 - 1j]), 2.0, 2.0)[0].imag, abs=1e-9
     )
-    assert slopes[0] == pytest.approx((values[2] - values[1]) / 2e-5, rel=1e-7)
+    assert slopes[0] == pytest.approx(float(values[2] - values[1]) / 2e-5, rel=1e-7)

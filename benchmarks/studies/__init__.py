@@ -1,0 +1,1 @@
+"""Measurements of jaxcredit alone. Each returns the rows of a table."""

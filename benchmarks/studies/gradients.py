@@ -1,0 +1,75 @@
+"""What all first derivatives cost, as a multiple of the price."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+import jaxcredit as jc
+from benchmarks.harness import in_turns
+from benchmarks.rows import baskets, shot_noise, tranches
+from tests.examples import KINDS, REGIMES, example
+
+
+def _row(label: str, price: Any, both: Any, inputs: Any) -> dict[str, Any]:
+    (alone, derived), _ = in_turns(lambda: price(inputs), lambda: both(inputs))
+    return {
+        "work": label,
+        "price ms": 1e3 * alone["wall"],
+        "with derivatives ms": 1e3 * derived["wall"],
+        "multiple": derived["wall"] / alone["wall"],
+    }
+
+
+def _batch(label: str, spread: Any, inputs: Any, chunk: int | None) -> dict[str, Any]:
+    return _row(
+        label,
+        jc.batched(spread, chunk),
+        jc.batched(jax.value_and_grad(spread), chunk),
+        jax.device_put(inputs),
+    )
+
+
+def _copies(label: str, model: jc.Model, product: Any, count: int, chunk: int) -> dict[str, Any]:
+    pricer, models = jc.Pricer(model, product), jax.tree.map(lambda x: jnp.stack([x] * count), model)
+    return _batch(f"{label}, {count} sets", lambda model: pricer(model).spread, models, chunk)
+
+
+def _tranches() -> dict[str, Any]:
+    model = tranches.thinning(tranches.hazards(1)[0])
+    pricer = jc.Pricer(model, tranches.TRANCHES)
+
+    def spreads(hits: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return (jnp.stack([x.spread for x in pricer(model.replace(hit_probability=hits)).values()]),) * 2
+
+    return _row(
+        "6 tranches × 125 names, thinning",
+        jax.jit(spreads),
+        jax.jit(jax.jacrev(spreads, has_aux=True)),
+        model.hit_probability,
+    )
+
+
+def gradients() -> list[dict[str, Any]]:
+    w1 = baskets.pricer()
+    rows = [
+        _batch(
+            "W1, 100,000 sets",
+            lambda values: w1(baskets.model(values)).spread,
+            baskets.parameter_sets(100_000),
+            None,
+        ),
+        _tranches(),
+    ]
+    for kind in KINDS:
+        model = example(kind, regimes=REGIMES if kind in ("shot_noise", "thinning", "common_shock") else None)
+        rows.append(
+            _copies(
+                f"basket, {kind}",
+                model,
+                jc.Basket(5, seller="D"),
+                512,
+                1 if kind == "gaussian_copula" else 32,
+            )
+        )
+    return [*rows, _copies("contagion CDS", shot_noise.contagion_model(10.0), shot_noise.KAPPA, 16, 1)]
