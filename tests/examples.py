@@ -26,7 +26,10 @@ PRODUCTS = {
 
 
 def example(kind, seed=0, order=(0, 1, 2, 3), regimes=None, stress=2.0):
-    """Random unequal names, listed in `order`. With `regimes`, one parameter is `stress` times higher in the second."""
+    """Random unequal names, listed in `order`.
+
+    With `regimes`, one parameter is `stress` times higher in the second.
+    """
     rng, order = np.random.default_rng(seed), list(order)
 
     def each(low, high):

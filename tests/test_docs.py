@@ -17,7 +17,10 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_run_and_links_resolve(page, tmp_path, monkeypatch, capsys):
-    """A `toml` block that starts with a file's name is that file. A `console` block shows a command and some of its output."""
+    """A `toml` block that starts with a file's name is that file.
+
+    A `console` block shows a command and some of its output.
+    """
     text, session = page.read_text(encoding="utf-8"), {}
     shutil.copytree(ROOT / "calibration", tmp_path / "calibration")
     monkeypatch.chdir(tmp_path)

@@ -16,7 +16,10 @@ def tranche_pricer(
     layers: Sequence[tuple[float, float]],
     correlation: float,
 ) -> Callable[[], np.ndarray]:
-    """A function for the protection legs [pool, tranche] of `hazards` [pool, name]. Objects are built once."""
+    """A function for the protection legs [pool, tranche] of `hazards` [pool, name].
+
+    Objects are built once.
+    """
     with contextlib.redirect_stdout(io.StringIO()):  # it prints a banner, and a line for each curve
         from financepy.market.curves.cds_curve import CDSCurve
         from financepy.market.curves.flat_discount_curve import FlatDiscountCurve

@@ -47,7 +47,8 @@ class CurvePricer:
         return self.loss * (self.protection @ survival) / (self.annuity @ survival)
 
     def fit(self, market: np.ndarray, offsets: np.ndarray, ridge: float = 1e-3, floor: float = 1e-4) -> float:
-        """The relative RMSE at the best of the starts, with jaxcredit's starting values, bounds and objective."""
+        """The relative RMSE at the best of the starts, with jaxcredit's starting values, bounds and
+        objective."""
         short, long = market[[0, -1]] / self.loss
         scale = np.array([short, 1, 1, 1, long, 1, 1])
         start = np.array([0.7, 0.4, 0.1, 2.0, 0.6, 0.3, 0.3])
@@ -72,7 +73,8 @@ class CurvePricer:
 
 
 def contagion_cds(p: dict[str, Any], maturity: float, lags: int = 40, accuracy: float = 1e-9) -> float:
-    """Dong et al.'s κ for two alike names, with an adaptive ODE solver and Gauss rules for the double integral.
+    """Dong et al.'s κ for two alike names, with an adaptive ODE solver and Gauss rules for the
+    double integral.
 
     `p` holds `generator`, `decay`, `recovery`, and a value a regime of `rate`, `intensity`, `shock_rate`,
     `common_shock_rate`, `jump_mean` and `contagion`. The chain starts in regime 0.

@@ -70,7 +70,10 @@ def contagion_cds(count: int) -> Pair:
 
 
 def simulation(paths: int) -> Pair:
-    """A third-to-default swap on 10 names. NumPy's time is scaled to the paths that match our standard error."""
+    """A third-to-default swap on 10 names.
+
+    NumPy's time is scaled to the paths that match our standard error.
+    """
     values = {"intensity": 0.02, "decay": 1.0, "shock_rate": 0.4, "common_shock_rate": 0.3, "jump_mean": 0.04}
     model, paths = jc.ShotNoise(10, discount=0.03, **values), max(paths, 2000)
     pricer = jc.Pricer(model, jc.Basket(5, rank=3, frequency="continuous"), method="simulation", paths=paths)

@@ -1,8 +1,10 @@
 """How raw quotes become the ones that are fitted: the index basis, and the curve of a pool of equal names."""
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxcredit.calibration.curve_legs import CurveLegs, CurveQuotes
 from jaxcredit.calibration.objective import Market
@@ -23,7 +25,7 @@ class AsQuoted(eqx.Module):
 class EqualNames(eqx.Module):
     """Each name's curve is the index's. With no index quote, the tranches' sum gives the starting scale."""
 
-    shares: Float[Array, "tenor quote"]
+    shares: Float[Any, "tenor quote"]
 
     def __call__(self, market: Market) -> Adjusted:
         coupon, upfront = (self.shares @ market.running)[None], (self.shares @ market.upfront)[None]
@@ -39,8 +41,8 @@ class Basis(eqx.Module):
     legs: CurveLegs
     index_legs: CurveLegs
     knots: tuple[float, ...] = eqx.field(static=True)
-    indices: Array
-    spread_out: Float[Array, "index tenor"]
+    indices: Int[Any, "index"]
+    spread_out: Float[Any, "index tenor"]
 
     def __call__(self, market: Market) -> Adjusted:
         quotes, grid = market.curves, self.legs.grid

@@ -41,7 +41,7 @@ class HazardCurves:
     @property
     def status(self) -> list[str]:
         codes, found = np.asarray(self.stripped.code), ["ok"] * len(self.curves)
-        for row in np.flatnonzero(codes.any(1)):
+        for row in np.flatnonzero(codes.any(1)).tolist():
             found[row] = strip_status(codes[row], self.curves.tenors)
         for row, fault in self.contracts.faults.items():
             found[row] = fault
@@ -65,7 +65,7 @@ class HazardCurves:
 
 
 def rows_of(curves: Curves, contracts: Contracts) -> Rows:
-    return Rows(curves.spreads, curves.upfronts, curves.recovery, contracts.quoted, contracts.which)  # type: ignore[arg-type]
+    return Rows(curves.spreads, curves.upfronts, curves.recovery, contracts.quoted, contracts.which)
 
 
 def ladder_of(contracts: Contracts) -> Ladder:

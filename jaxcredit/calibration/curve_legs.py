@@ -81,7 +81,10 @@ class CurveLegs(eqx.Module):
     def hazards(
         self, knots: Sequence[float], exposure: Exposure, recovery: Array, quotes: CurveQuotes
     ) -> Float[Array, "name tenor"]:
-        """The piecewise-constant rates which, added to each name's exposure, reprice its quotes. They may be negative."""
+        """The piecewise-constant rates which, added to each name's exposure, reprice its quotes.
+
+        They may be negative.
+        """
         spans = overlaps(knots[:-1], self.grid.times)
 
         def solve(exposure: Exposure, recovery: Array, quotes: CurveQuotes) -> Array:
@@ -102,7 +105,10 @@ class CurveLegs(eqx.Module):
 
 
 def curve_legs(grid: Grid, days: Sequence[Day], columns: Any = slice(None)) -> CurveLegs:
-    """With a first axis for the days. Legs are integrated on a finer grid, which knows every knot and maturity."""
+    """With a first axis for the days.
+
+    Legs are integrated on a finer grid, which knows every knot and maturity.
+    """
 
     def of_day(day: Day) -> LegWeights:
         schedules, discount = np.array(day.schedules)[columns], on_host(day.discount)

@@ -92,7 +92,7 @@ def fit_each(curves: Curves, request: Request) -> Fit:
     quotes, devices = curve_quotes(curves, contracts, usable), all_devices()
     rows = jax.tree.map(np.asarray, (contracts.which[usable], quotes, *_scales(quotes)))
     setting = Setting(request.regimes, request.groups, alone=True, curves=True, dependence=False, exact=False)
-    typical = Levels(*(np.median(x)[None] for x in rows[3][:3]), np.median(rows[3].pool))  # type: ignore[call-arg, arg-type]
+    typical = jax.tree.map(lambda x: np.median(x)[None], rows[3])._replace(pool=np.median(rows[3].pool))
     space, fit.held = make_space(
         request.kind, ("name",), 1, setting, contracts.days[0].discount, request.fix, request.free, typical
     )
@@ -111,7 +111,10 @@ def fit_each(curves: Curves, request: Request) -> Fit:
     priced = functools.partial(_priced, jax.device_put((space, fine)))
     models, market, spreads, roughness = _in_batches(priced, batch, point.theta, rows, np.arange(len(usable)))
     labels, bound = space.labels(), space.at_bounds(point.theta)
-    loose, idle = poorly_identified(point, quotes.quoted.sum(1), search.floor), ~point.curvature.any(1)
+    loose, idle = (
+        poorly_identified(point, quotes.quoted.sum(1), search.floor),
+        np.asarray(~point.curvature.any(1)),
+    )
     for i, row in enumerate(usable.tolist()):
         status = "ok" if converged[i] else NOT_CONVERGED.format(steps[i])
         status = (

@@ -95,7 +95,7 @@ def _dates(curves: Curves | None, tranches: Sequence[TrancheQuote]) -> list:
     dates = {*(curves.dates if curves else ()), *(quote.date for quote in tranches)}
     if None in dates and len(dates) > 2:
         raise InputError("some quotes have dates and some do not; give all of them dates")
-    return sorted(dates - {None}) or [None]  # type: ignore[type-var]
+    return sorted(dates - {None}) or [None]
 
 
 def _bootstrapped(curves: Curves, request: Request, each: bool) -> Fit:
@@ -103,7 +103,7 @@ def _bootstrapped(curves: Curves, request: Request, each: bool) -> Fit:
     hazard, spread, annuity = map(np.asarray, found.stripped[:3])
     market, times = curves.spreads + curves.upfronts / np.nan_to_num(annuity, nan=np.inf), found.times
     fit = Fit(each=each, standard=request.standard, notes=found.contracts.notes)
-    found = dataclasses.replace(found, stripped=found.stripped._replace(hazard=hazard))  # type: ignore[arg-type]
+    found = dataclasses.replace(found, stripped=found.stripped._replace(hazard=hazard))
     for row, status in enumerate(found.status):
         quoted = found.contracts.quoted[row]
         fit.curves.append(curve_line(curves, row, quoted, status, market[row], spread[row]))
@@ -131,7 +131,8 @@ def _bootstrapped(curves: Curves, request: Request, each: bool) -> Fit:
 
 def _joint(curves: Curves | None, tranches: Sequence[TrancheQuote], request: Request, each: bool) -> Fit:
     """Date by date, each from the last one's optimum."""
-    fit, warm, builders = Fit(standard=request.standard), None, {}
+    fit, warm = Fit(standard=request.standard), None
+    builders: dict[int, Any] = {}
     for date in _dates(curves, tranches):
         quotes, todays = [quote for quote in tranches if quote.date in (None, date)], None
         if curves is not None:
@@ -155,7 +156,7 @@ def _joint(curves: Curves | None, tranches: Sequence[TrancheQuote], request: Req
                 for i, row in enumerate(problem.rows.tolist())
             }
     if each:
-        fit.each, fit._builders, fit._hedger = True, builders, None  # type: ignore[assignment]
+        fit.each, fit._builders, fit._hedger = True, builders, None
     return fit
 
 

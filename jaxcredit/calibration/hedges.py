@@ -147,5 +147,5 @@ def _by_curve(problem: Problem, slopes: Any) -> dict[str, list[float]]:
     """In each quote as it was made: its upfront if it has one, else its spread."""
     quotes = problem.raw.curves
     chosen = np.where(quotes.upfront != 0, slopes[1], slopes[0])
-    rows = [] if problem.equal else problem.rows
+    rows = [] if problem.equal else problem.rows.tolist()
     return {problem.curves.names[row]: chosen[i][quotes.quoted[i]].tolist() for i, row in enumerate(rows)}

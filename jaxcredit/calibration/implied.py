@@ -38,7 +38,9 @@ class Yardstick:
             raise InputError(
                 "implied correlation needs the names' hazard curves; give a hazard or copula model"
             )
-        copula = GaussianCopula(model.names, discount=model.discount, regimes=model.regimes, correlation=0.5)
+        copula = GaussianCopula(
+            model.names, discount=model.discount, regimes=model.regimes, correlation=jnp.asarray(0.5)
+        )
         self._rows = {
             key: i
             for i, key in enumerate(
@@ -67,7 +69,7 @@ class Yardstick:
     def _lowest_root(series: Chebyshev) -> float | None:
         from scipy.optimize import brentq
 
-        for low, high in itertools.pairwise(np.linspace(*series.domain, 400)):
+        for low, high in itertools.pairwise(np.linspace(0, series.domain[1], 400)):
             if series(low) * series(high) < 0:
                 return brentq(series, low, high, xtol=1e-14)
         return None

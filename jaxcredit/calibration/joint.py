@@ -76,10 +76,10 @@ def fit_day(fit: Fit, problem: Problem, request: Request, warm: np.ndarray | Non
         theta = point.theta[0]
         names, pool, shrink = solver.models(theta)
         negative = (
-            (np.asarray(names.names.hazard.rates) < 0).any(1)
+            (jax.tree.leaves(names.names.hazard)[0] < 0).any(1)
             if problem.exact
             else np.zeros(len(problem.rows), bool)
-        )  # type: ignore[union-attr]
+        )
         if negative.any():
             day["status"] = _NOT_EXACT
         if day["status"] in (NO_VALID_START, _NOT_EXACT):

@@ -50,7 +50,7 @@ class Objective(eqx.Module):
 
         def completed(log_shrink: Float[Array, "name"]) -> tuple[Model, Float[Array, "name piece"]]:
             assert self.legs is not None and self.knots is not None
-            shrunk = Levels(*(x * jnp.exp(-log_shrink) for x in levels[:3]), levels.pool)  # type: ignore[call-arg]
+            shrunk = Levels(*(x * jnp.exp(-log_shrink) for x in levels))._replace(pool=levels.pool)
             model = self.space.model(theta, shrunk, quotes.recovery)
             return model, self.legs.hazards(
                 self.knots, model.marginals(self.legs.grid), model.names.recovery, quotes
@@ -86,7 +86,8 @@ class Objective(eqx.Module):
         return self.legs is not None and self.knots is None
 
     def pool_errors(self, names: Model, market: Market) -> tuple[Float[Array, "quote"], Float[Array, ""]]:
-        """Each pool quote's protection over its payments, less 1; and the probability that the engine missed."""
+        """Each pool quote's protection over its payments, less 1; and the probability that the
+        engine missed."""
         assert self.plan is not None
         moments, missing = plan_moments(self.pool(names), self.plan, self.proposal, self.seed)
         protection, annuity = jnp.stack([each[:2] for each in moments]).T
@@ -156,7 +157,8 @@ def pool_slopes(
         leaves, structure = jax.tree.flatten(names)
         pairs = enumerate(zip(leaves, jax.tree.leaves(slopes), strict=True))
         found = objective.pool_errors(
-            structure.unflatten(x if i in fixed else x + dx @ change for i, (x, dx) in pairs), market
+            jax.tree.unflatten(structure, [x if i in fixed else x + dx @ change for i, (x, dx) in pairs]),
+            market,
         )
         return found[0], found
 

@@ -52,7 +52,10 @@ def _adjusted(adjust: Any, raw: Market) -> tuple[Market, Any, Levels]:
 
 @dataclass
 class Problem:
-    """`rows` and `columns` are the curves and tenors in use. `market` is `adjust(raw)`, scaled by `factors`."""
+    """`rows` and `columns` are the curves and tenors in use.
+
+    `market` is `adjust(raw)`, scaled by `factors`.
+    """
 
     date: dt.date | None
     curves: Curves
@@ -85,7 +88,7 @@ class Problem:
         )
         self.adjust: Any = AsQuoted()
         if self.equal:
-            self.adjust = EqualNames(_index_shares(self.quotes)[self.columns])  # type: ignore[arg-type]
+            self.adjust = EqualNames(_index_shares(self.quotes)[self.columns])
         elif indexed and request.basis:
             indexed.sort(key=lambda i: self.quotes[i].tenor)
             tenors, index_tenors = self.curves.tenors[self.columns], [self.quotes[i].tenor for i in indexed]
@@ -94,7 +97,7 @@ class Problem:
                 day.date, day.discount, tuple(self.products[i].schedule for i in indexed), day.knots
             )
             legs = day_legs(self.knot_grid, day, self.columns), day_legs(self.knot_grid, index_day)
-            self.adjust = Basis(*legs, knots, np.array(indexed), spread_out)  # type: ignore[arg-type]
+            self.adjust = Basis(*legs, knots, np.array(indexed), spread_out)
         self.market, self.factors, levels = jax.tree.map(np.asarray, _adjusted(self.adjust, self.raw))
         if not ((self.factors > 0.2) & (self.factors < 5)).all():
             raise InputError(

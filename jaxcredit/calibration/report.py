@@ -28,11 +28,11 @@ def curve_line(
     quoted = quoted if quoted.any() else curves.quoted[row]
     market = np.asarray(curves.spreads[row] if market is None else market)[quoted]
     line = {"name": curves.names[row], "date": curves.dates[row], "tenors": curves.tenors[quoted].tolist()}
-    line |= {"market": market.tolist(), "model": None, "relative_errors": None, "relative_rmse": None}  # type: ignore[dict-item]
+    line |= {"market": market.tolist(), "model": None, "relative_errors": None, "relative_rmse": None}
     if model is not None and np.isfinite(model[quoted]).all():
         errors = model[quoted] / market - 1
         rmse = float(np.sqrt(np.mean(errors**2)))
-        line |= {"model": model[quoted].tolist(), "relative_errors": errors.tolist(), "relative_rmse": rmse}  # type: ignore[dict-item]
+        line |= {"model": model[quoted].tolist(), "relative_errors": errors.tolist(), "relative_rmse": rmse}
     return line | {"status": status}
 
 
@@ -63,7 +63,10 @@ class Fit:
 
     @property
     def models(self) -> list[Model | None]:
-        """One for each curve if they were fitted `each` on its own, else for each day. None where it failed."""
+        """One for each curve if they were fitted `each` on its own, else for each day.
+
+        None where it failed.
+        """
         lines = self.curves if self.each else self.days
         return [self._builders[i]() if i in self._builders else None for i in range(len(lines))]
 

@@ -42,8 +42,13 @@ class Request:
     def __post_init__(self) -> None:
         if self.kind not in MODELS:
             raise unknown("model", self.kind, MODELS)
-        limits = {"regimes": (1, MAX_REGIMES), "groups": (1, 6), "names": (1, 1000), "recovery": (0, 0.9999)}
-        limits |= {"starts": (1, 256), "steps": (0, 10**5), "max_steps": (1, 10**5), "ridge": (1e-9, 10)}  # type: ignore[dict-item]
+        limits: dict[str, tuple[float, float]] = {
+            "regimes": (1, MAX_REGIMES),
+            "groups": (1, 6),
+            "names": (1, 1000),
+            "recovery": (0, 0.9999),
+        }
+        limits |= {"starts": (1, 256), "steps": (0, 10**5), "max_steps": (1, 10**5), "ridge": (1e-9, 10)}
         for key, (low, high) in (limits | {"paths": (2, 10**9), "seed": (0, 2**32 - 1)}).items():
             if getattr(self, key) is not None:
                 numbers(key, getattr(self, key), low, high)
@@ -59,8 +64,8 @@ class Request:
             for key in ("starts", "steps", "max_steps")
             if getattr(self, key) is not None
         }
-        fixed = {"optimizer": self.optimizer, "progress": self.progress}
-        return Search(ridge=self.ridge / names, tolerance=tolerance(accuracy), **usual | given, **fixed)  # type: ignore[arg-type]
+        fixed: dict[str, Any] = {"optimizer": self.optimizer, "progress": self.progress}
+        return Search(ridge=self.ridge / names, tolerance=tolerance(accuracy), **usual | given, **fixed)
 
 
 def check_marginals(model: Model) -> None:

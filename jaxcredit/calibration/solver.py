@@ -58,7 +58,7 @@ class Solver:
         plan = make_plan(
             model, [model], problem.products, paths=max(256, request.paths // 12), depth=self.depth
         )
-        proposal = structure.unflatten(leaves) if plan.of("simulation") else None
+        proposal = jax.tree.unflatten(structure, leaves) if plan.of("simulation") else None
         if proposal is not None:
             plan = make_plan(model, [proposal], problem.products, paths=plan.paths)
         slow = proposal is not None or (not problem.equal and not model.needs_hazard)
@@ -115,7 +115,7 @@ class Solver:
         names = len(problem.rows) if self.objective.fits_curves else 1
         usual = functools.partial(self.request.search, names, floor=1e-4 * names + 1e-2 * bool(plan))
         if self.objective.proposal is not None:
-            return usual(1e-3, starts=1, steps=3, trial_steps=5, max_steps=25)
+            return usual(2e-2, starts=1, steps=3, trial_steps=5, max_steps=60)  # finer would only fit noise
         if plan is not None and plan.level == 0:
             return usual(1e-7, starts=4, steps=4, trial_steps=10, max_steps=300)
         return usual(

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxcredit.calibration.templates import TEMPLATES, Rule, Setting, regime_rules
 from jaxcredit.errors import InputError, place
@@ -54,14 +54,15 @@ def _coordinate(rule: Rule, value: Any) -> np.ndarray:
 
 
 class Block(eqx.Module):
-    """One array of the model. `index` is each cell's free coordinate, or −1; `pinned` its fixed value, or NaN."""
+    """One array of the model. `index` is each cell's free coordinate, or −1; `pinned` its fixed
+    value, or NaN."""
 
     rule: Rule = eqx.field(static=True)
     leaf: int = eqx.field(static=True)
     moves: bool = eqx.field(static=True)
-    origin: Float[Array, "*cell"]
-    index: Array
-    pinned: Float[Array, "*cell"]
+    origin: Float[Any, "*cell"]
+    index: Int[Any, "*cell"]
+    pinned: Float[Any, "*cell"]
 
     def value(self, theta: Float[Array, "free"], levels: Levels) -> Float[Array, "*cell"]:
         (low, high), rule = _limits(self.rule), self.rule
@@ -98,7 +99,7 @@ class Space(eqx.Module):
             if block.rule.key == "name.recovery":
                 value = jnp.where(jnp.isnan(block.pinned) & (block.index < 0), recovery, value)
             leaves[block.leaf] = value / value.sum() if block.rule.key == "regimes.initial" else value
-        return structure.unflatten(leaves)
+        return jax.tree.unflatten(structure, leaves)
 
     def starts(self, count: int, seed: int) -> Float[np.ndarray, "start free"]:
         """The usual start; then, with regimes, its mirror image, a stress that passes; then random ones."""
@@ -156,15 +157,15 @@ def _template(
     hazard = 0.0 if setting.exact else None
     for rule in rules:
         scope, key, *group = rule.key.split(".")
-        value: Any = (
+        initial: Any = (
             np.full(np.shape(rule.start), 0.5)[None if scope == "name" else ()] if rule.start != 0 else 0.0
         )
         if key == "hazard":
             hazard = 0.0
         elif group:
-            arguments.setdefault(key, {})[group[0]] = value
+            arguments.setdefault(key, {})[group[0]] = initial
         else:
-            arguments[key] = value
+            arguments[key] = initial
     count = setting.regimes
     regimes = Regimes(np.ones((count, count)) - count * np.eye(count), np.eye(count)[0])
     model = MODELS[kind](Names(ids, hazard=hazard), discount=discount, regimes=regimes, **arguments)
@@ -178,7 +179,7 @@ def _default_rule(model: Model, key: str, pool: int) -> Rule:
     if key.startswith("discount.") or field == "notional":
         raise InputError("is an input to the fit, not a parameter of it; give --rate, or edit the saved deal")
     if field in ("recovery", "fgm_theta") or (rule and np.isfinite(rule.high)):
-        high = {"recovery": 0.95, "fgm_theta": min(1.0, 2 / pool)}.get(field) or rule.high  # type: ignore[union-attr]
+        high = {"recovery": 0.95, "fgm_theta": min(1.0, 2 / pool)}.get(field, rule.high if rule else 1.0)
         return Rule(key, 0.4 * high, 0.0, high, link="interval", held="as given")
     return Rule(key, 0.1, 1e-4, 100.0, "level", held="as given")
 
@@ -225,7 +226,8 @@ def make_space(
     levels: Levels,
     all_held: str | None = None,
 ) -> tuple[Space, dict[str, str]]:
-    """The space for `ids`, which stand for a `pool` of that many names, and why each held parameter is held."""
+    """The space for `ids`, which stand for a `pool` of that many names, and why each held parameter
+    is held."""
     fix = dict(fix)
     for path in fix.keys() & free.keys():
         raise InputError(f"{path} is both fixed and freed; choose one")
@@ -297,5 +299,5 @@ def _numbered(model: Model, drafts: dict[str, _Draft], where: dict, setting: Set
         )
         blocks.append(
             Block(draft.rule, where[key].leaf, bool(draft.moving.any()), origin, index, draft.pinned)
-        )  # type: ignore[arg-type]
+        )
     return Space(model, tuple(blocks), counts[False], counts[True])

@@ -18,7 +18,8 @@ BY_HAZARD = "each name's hazard does its job"
 
 @dataclass(frozen=True)
 class Rule:
-    """`link` maps a free coordinate z to scale·e^z, to the `chance` 1 − exp(−scale·e^z), or into an `interval`."""
+    """`link` maps a free coordinate z to scale·e^z, to the `chance` 1 − exp(−scale·e^z), or into an
+    `interval`."""
 
     key: str
     start: float | tuple[float, ...]

@@ -81,7 +81,8 @@ def load(args: argparse.Namespace) -> "Deal":
 
 
 def check_outputs(inputs: Any, *outputs: tuple[Path | None, tuple[str, ...]]) -> None:
-    """Refuse, before any work, outputs that cannot be written or that would replace an input or each other."""
+    """Refuse, before any work, outputs that cannot be written or that would replace an input or
+    each other."""
     from jaxcredit.io.files import check_output
 
     taken = [path for path in inputs if path]

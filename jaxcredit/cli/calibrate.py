@@ -110,19 +110,21 @@ def _market(args: argparse.Namespace) -> tuple["Curves | None", Any, Any]:
     from jaxcredit.io.rates import read_discount
     from jaxcredit.io.tranche_quotes import read_tranches
 
-    reading, tranches, discount = arguments.reading(args), (), args.rate
+    reading, discount = arguments.reading(args), args.rate
+    tranches: Any = ()
     curves = (
         read_curves(args.quotes, recovery=args.recovery, date=args.date, **reading) if args.quotes else None
     )
     if args.tranches:
         quotes = read_tranches(args.tranches, **reading)
         quotes[:] = [dataclasses.replace(quote, date=quote.date or args.date) for quote in quotes]
-        tranches = quotes  # type: ignore[assignment]
+        tranches = quotes
     if args.discount:
-        dates = {*(curves.dates if curves else ()), *(quote.date for quote in tranches)} - {None}  # type: ignore[var-annotated]
+        dates = {*(curves.dates if curves else ()), *(quote.date for quote in tranches)} - {None}
         if len(dates) > 1:
             raise InputError(
-                f"{args.discount}: is one day's curve, but the quotes have {len(dates)} dates; give --rate, or a zero_rate column"
+                f"{args.discount}: is one day's curve, but the quotes have {len(dates)} dates; "
+                "give --rate, or a zero_rate column"
             )
         discount = read_discount(args.discount, next(iter(dates), None), **reading | {"sheet": None})
     return curves, tranches, discount
@@ -156,7 +158,7 @@ def run(args: argparse.Namespace) -> int:
     curves, tranches, discount = _market(args)
     if args.out:
         fitted.check_destination(args.out, inputs, several=args.each and len(curves or ()) > 1)
-    options = {key: getattr(args, key) for key in _PASSED} | {
+    options: dict[str, Any] = {key: getattr(args, key) for key in _PASSED} | {
         "fix": _choices(args.fix),
         "free": _choices(args.free),
     }

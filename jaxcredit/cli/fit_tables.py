@@ -45,7 +45,8 @@ def _curves(fit: "Fit", dated: bool) -> None:
     errors = [line["relative_rmse"] for line in fit.curves if line["status"] == "ok"]
     if errors:
         print(
-            f"{len(errors)} of {len(fit.curves)} curves ok; relative RMSE: median {statistics.median(errors):.2%}, worst {max(errors):.2%}"
+            f"{len(errors)} of {len(fit.curves)} curves ok; "
+            f"relative RMSE: median {statistics.median(errors):.2%}, worst {max(errors):.2%}"
         )
 
 

@@ -58,7 +58,10 @@ def print_table(rows: Sequence[dict[str, str]], title: str = "") -> None:
 
 @contextmanager
 def progress(task: str) -> Iterator[Callable[[float], None]]:
-    """A function that takes the fraction done. On a terminal it moves a bar, which pulses until first called."""
+    """A function that takes the fraction done.
+
+    On a terminal it moves a bar, which pulses until first called.
+    """
     if not sys.stderr.isatty():
         yield lambda fraction: None
         return

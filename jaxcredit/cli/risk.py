@@ -8,7 +8,7 @@ examples:
 
 import argparse
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from jaxcredit.cli import arguments, output
 from jaxcredit.errors import InputError
@@ -29,11 +29,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     arguments.add_reading(parser)
 
 
-def _save(args: argparse.Namespace, found: object) -> None:
+def _save(args: argparse.Namespace, found: Any) -> None:
     if args.table and not args.process_id:
         from jaxcredit.io.frames import save_frame
 
-        save_frame(args.table, found.to_frame().reset_index())  # type: ignore[attr-defined]
+        save_frame(args.table, found.to_frame().reset_index())
 
 
 def _desk(args: argparse.Namespace, deal: "Deal") -> int:

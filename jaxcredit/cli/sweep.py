@@ -95,7 +95,8 @@ def run(args: argparse.Namespace) -> int:
         )
     else:
         print(
-            f"{sweeper.points:,} points written to {args.out}: {', '.join(store.columns[:12])}{', ...' * (len(store.columns) > 12)}"
+            f"{sweeper.points:,} points written to {args.out}: "
+            f"{', '.join(store.columns[:12])}{', ...' * (len(store.columns) > 12)}"
         )
     if failed:
         output.say("warning", f"{failed:,} point(s) failed; the status columns say why")

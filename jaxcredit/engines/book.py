@@ -100,7 +100,7 @@ def _quote(spread: Any, upfront: Any, coupon: Any) -> dict[str, Any]:
 
 def trade_terms(trades: Sequence[StandardCds]) -> dict[str, np.ndarray]:
     """The terms of trades as arrays, with their quotes if they are quoted."""
-    rows = [{"coupon": t.coupon, "notional": t.notional} for t in trades]
+    rows: list[dict[str, Any]] = [{"coupon": t.coupon, "notional": t.notional} for t in trades]
     if trades[0].reference is None:
         quotes = (_quote(t.quoted_spread, t.upfront, t.coupon) | {"recovery": t.recovery} for t in trades)
         rows = [row | quote for row, quote in zip(rows, quotes, strict=True)]
@@ -189,7 +189,8 @@ class StandardBook:
         the clean `upfront` as a fraction of the notional."""
         if sum(given is not None for given in (hazard, quoted_spread, upfront)) != 1:
             raise InputError("give exactly one of hazard, quoted_spread and upfront")
-        discount, knots = as_discount(discount), ()
+        discount = as_discount(discount)
+        knots: tuple[float, ...] = ()
         trades = {"coupon": self.coupon, "notional": self.notional}
         trades["recovery"] = self.column("recovery", recovery, 0.0, 0.9999)
         if isinstance(hazard, Piecewise):
@@ -198,7 +199,7 @@ class StandardBook:
                 raise InputError(
                     f"hazard needs 1 or {len(self)} rows of rates, none negative; check the curves"
                 )
-            trades["hazard"], knots = hazard.rates, hazard.knots  # type: ignore[assignment]
+            trades["hazard"], knots = hazard.rates, hazard.knots
         elif hazard is not None:
             trades["hazard"] = self.column("hazard", hazard, 0.0).reshape(-1, 1)
         elif upfront is not None:

@@ -30,7 +30,8 @@ def use_devices(
         )
     try:
         if count or (
-            jax.config.jax_num_cpu_devices < 0 and "device_count" not in os.environ.get("XLA_FLAGS", "")
+            jax.config.values["jax_num_cpu_devices"] < 0
+            and "device_count" not in os.environ.get("XLA_FLAGS", "")
         ):
             jax.config.update("jax_num_cpu_devices", int(count or max(1, min(_cores(), 32) // processes)))
     except RuntimeError:

@@ -89,10 +89,10 @@ class _Laws:
         ]
         references, guards = (np.array([np.isin(kept, row[part]) for row in rows], float) for part in (0, 1))
         kinds = {query.pays: mixtures.loads_of(query, model.names) for query in queries}
-        loads = sum(
+        loads: Any = sum(
             references * np.array([[row[2] == k] for row in rows]) * load[None] for k, load in kinds.items()
         )
-        found = self._first_default(model, Sets(references, guards, loads))  # type: ignore[arg-type]
+        found = self._first_default(model, Sets(references, guards, loads))
 
         def combined(term: dict[int, int]) -> Exposure:
             if len(term) == 1:
@@ -185,7 +185,7 @@ class _Laws:
     def _layer(self, query: Layer, route: Route) -> Answer:
         rows = np.array(query.names)
         losses, notional = self.model.names.loss[rows], self.model.names.notional[rows].sum()
-        error, missing, unequal = None, 0.0, False
+        error, missing, unequal = None, jnp.zeros(()), False
         if route.way == "subsets":
             levels = (1 - subsets.all_subsets(len(rows))) @ losses
             found = layers.layer_exposure(
@@ -198,7 +198,7 @@ class _Laws:
             )
         else:
             scenarios, cells = self._scenarios(query.names, route.size), loss_cells(len(rows))
-            missing = scenarios.missing  # type: ignore[assignment]
+            missing = scenarios.missing
             if route.equal:
                 found = self._equal_layers(query.names, route.size)[query]
             else:

@@ -62,12 +62,6 @@ def cut(schedule: Schedule, rate_knots: Sequence[float], hazard_knots: Sequence[
     period = np.minimum(np.searchsorted(schedule.end, end), len(schedule.end) - 1)
     slope = schedule.slope * (end <= schedule.end[-1])
     coupon = np.where(end == schedule.end[period], schedule.fraction[period], 0.0)
-    if schedule.end[0] == 0:  # a coupon observed today is a segment of no width
-        first = Segments(
-            *np.array([[0.0]] * 5 + [schedule.fraction[:1], schedule.pay[:1]]), np.zeros(1, np.int32)
-        )
-    else:
-        first = Segments(*np.zeros((7, 0)), np.zeros(0, np.int32))
     rest = Segments(
         start,
         end,
@@ -78,7 +72,11 @@ def cut(schedule: Schedule, rate_knots: Sequence[float], hazard_knots: Sequence[
         np.where(coupon > 0, schedule.pay[period], end),
         np.searchsorted(hazard_knots, (start + end) / 2).astype(np.int32),
     )
-    return Segments(*map(np.concatenate, zip(first, rest, strict=True)))
+    if schedule.end[0] > 0:
+        return rest
+    # a coupon observed today is a segment of no width
+    first = Segments(*[0] * len(rest))._replace(coupon=schedule.fraction[0], pay=schedule.pay[0])
+    return Segments(*(np.insert(field, 0, value) for field, value in zip(rest, first, strict=True)))
 
 
 def side_by_side(each: Sequence[Segments], multiple: int = 1) -> Segments:
@@ -87,7 +85,7 @@ def side_by_side(each: Sequence[Segments], multiple: int = 1) -> Segments:
     table = np.zeros((len(Segments._fields), length, len(each)))
     for column, segments in enumerate(each):
         table[:, : len(segments.start), column] = segments
-    return Segments(*table[:-1], table[-1].astype(np.int32))
+    return Segments(*table)._replace(piece=table[-1].astype(np.int32))
 
 
 def discounted(segments: Segments, discount: Discount) -> Terms:
@@ -140,7 +138,7 @@ def implied_hazard(
     close = tolerance(1e-9)
 
     def solve(f: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
-        def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        def step(state: Any) -> tuple:
             x, low, high, _, done, count = state
             y, slope = jax.jvp(f, (x,), (jnp.ones_like(x),))
             low, high = jnp.where(y < 0, x, low), jnp.where(y > 0, x, high)

@@ -67,7 +67,7 @@ def with_spread(cheap: Callable[..., Any], full: Callable[..., Any]) -> Callable
 
         def of_moving(*moved: Array) -> Any:
             merged = dict(enumerate(values)) | dict(zip(moving, moved, strict=True))
-            return (cheap if is_zero(tangents[0]) else full)(*structure.unflatten(merged.values()))
+            return (cheap if is_zero(tangents[0]) else full)(*jax.tree.unflatten(structure, merged.values()))
 
         return jax.jvp(of_moving, [values[i] for i in moving], [changes[i] for i in moving])
 
@@ -130,6 +130,8 @@ def kth_of_equal_loads(
         return loads.mean() * payout
 
     def full(loads: Array, payout: Array, scenarios: Scenarios, places: tuple[Any, Any]) -> Array:
-        return loads.mean() * payout + kth_exposure(scenarios, loads - loads.mean(), rank, places).payout
+        deviations = kth_exposure(scenarios, loads - loads.mean(), rank, places).payout
+        assert deviations is not None
+        return loads.mean() * payout + deviations
 
     return unit._replace(payout=with_spread(cheap, full)(loads, unit.payout, scenarios, places))

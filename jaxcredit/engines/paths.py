@@ -45,7 +45,7 @@ class _Conditional:
             self.discount = jnp.exp(-chain.integral(rates[None], grid.times))
             self.rated = self.discount * rates[chain.at(grid.times)][None]
         self.asked = list(dict.fromkeys(query for job in plan.of("simulation") for query, _ in job.queries))
-        self._equal_layers = functools.cache(self._equal_layers)  # type: ignore[method-assign]
+        self._layers_of = functools.cache(self._equal_layers)
 
     def _of(self, values: Array, names: tuple[int, ...]) -> Array:
         rows = [self.rows[name] for name in names]
@@ -97,7 +97,7 @@ class _Conditional:
 
     def _layer(self, layer: Layer, conditioned: bool) -> Exposure:
         if conditioned:
-            return self._equal_layers(layer.names)[layer]
+            return self._layers_of(layer.names)[layer]
         (dead, ratio), shares = self._drawn(layer.names), self.model.names.shares(layer.names)
         typical = layers.lost(
             jax.lax.stop_gradient(shares @ (1 - self._of(self.path.survival, layer.names))), layer

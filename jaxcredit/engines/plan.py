@@ -122,7 +122,7 @@ class _Planner:
         if isinstance(query, Marginals):
             return Route("direct") if model.solves(1) else None
         if isinstance(query, Alive):
-            solved = all(model.solves(np.count_nonzero(row)) for row in query.times)
+            solved = all(model.solves(sum(map(bool, row))) for row in query.times)
             return Route("direct") if solved and (is_plain(query) or not model.contagious) else None
         count = len(query.names)
         if isinstance(query, Kth):
@@ -166,9 +166,9 @@ class _Planner:
             curves = isinstance(model, CurveModel) and flat and not isinstance(model.discount, CirRate)
             if not queries or (curves and not simulate):
                 return Job(product, "isda", ())
-        routes = [None if simulate else self.exact(query) for query in queries]
-        if all(routes):
-            return Job(product, "exact", tuple(zip(queries, routes, strict=True)))  # type: ignore[arg-type]
+        routes = [] if simulate else [route for query in queries if (route := self.exact(query))]
+        if len(routes) == len(queries):
+            return Job(product, "exact", tuple(zip(queries, routes, strict=True)))
         equal = [self._equal(getattr(query, "references", query.names)) for query in queries]
         return Job(
             product,

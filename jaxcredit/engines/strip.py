@@ -1,7 +1,7 @@
 """Stripping piecewise-constant hazard rates from quotes: all curves at once, a tenor at a time."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -19,20 +19,20 @@ from jaxcredit.numerics.batching import chunk_rows, in_chunks, over_devices
 
 
 class Rows(NamedTuple):
-    coupon: Float[Array, "curve tenor"]
-    upfront: Float[Array, "curve tenor"]
-    recovery: Float[Array, "curve"]
-    quoted: Bool[Array, "curve tenor"]
-    which: Int[Array, "curve"]
+    coupon: Float[Any, "curve tenor"]
+    upfront: Float[Any, "curve tenor"]
+    recovery: Float[Any, "curve"]
+    quoted: Bool[Any, "curve tenor"]
+    which: Int[Any, "curve"]
 
 
 class Stripped(NamedTuple):
-    hazard: Float[Array, "curve tenor"]
+    hazard: Float[Any, "curve tenor"]
     """The rate up to each knot. A gap takes the rate of the next quote; a failed curve is NaN."""
-    spread: Float[Array, "curve tenor"]
+    spread: Float[Any, "curve tenor"]
     """The par spread of each quoted contract."""
-    annuity: Float[Array, "curve tenor"]
-    code: Int[Array, "curve tenor"]
+    annuity: Float[Any, "curve tenor"]
+    code: Int[Any, "curve tenor"]
 
 
 class Ladder(NamedTuple):
@@ -49,8 +49,8 @@ class Cuts(eqx.Module):
 
     known: isda.Segments
     open: isda.Segments
-    settlement: Float[Array, "tenor day"]
-    rebate: Float[Array, "tenor day"]
+    settlement: Float[Any, "tenor day"]
+    rebate: Float[Any, "tenor day"]
 
     def __init__(self, days: Sequence[Day], quoted: np.ndarray) -> None:
         for day in days:
@@ -62,14 +62,14 @@ class Cuts(eqx.Module):
         parts: tuple[list, list] = ([], [])
         for tenor, first in enumerate(firsts):
             for day in days:
-                segments = isda.cut(day.schedules[tenor], day.discount.knots, day.knots[:-1])
+                segments = isda.cut(day.schedules[tenor], day.discount.knots, day.knots[:-1].tolist())
                 for part, chosen in zip(
                     parts, (segments.piece < first, segments.piece >= first), strict=True
                 ):
                     part.append(isda.Segments(*(field[chosen] for field in segments)))
         self.known, self.open = (isda.side_by_side(part, 4) for part in parts)
         self.settlement, self.rebate = (
-            np.array([[getattr(schedule, key) for schedule in day.schedules] for day in days]).T  # type: ignore[misc]
+            np.array([[getattr(schedule, key) for schedule in day.schedules] for day in days]).T
             for key in ("settlement", "rebate")
         )
 

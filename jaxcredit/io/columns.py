@@ -30,7 +30,7 @@ def spreads(sheet: Sheet, cells: Sequence[Cell], what: str = "spreads") -> np.nd
         if statistics.median(plain.values()) < 5 or max(plain.values()) < 10:
             first = next(iter(plain))
             with sheet.at(*cells[first]):
-                cause = f"{what} such as {plain[first]:g} have no unit, and are too small to be sure of basis points"
+                cause = f"{what} such as {plain[first]:g} have no unit, and look small for basis points"
                 raise InputError(f"{cause}; give --unit bp, --unit percent or --unit decimal")
         sheet.notes.append(f"gives {what} no unit, so they were read as basis points; --unit changes that")
     return np.array([np.nan if x is None else x.decimal(unit or "bp") for x in numbers])
@@ -48,7 +48,7 @@ def fractions(
         with sheet.at(*cells[bad]):
             found = cells[bad][0](cells[bad][1])
             raise InputError(
-                f"the {what} {getattr(found, 'value', found)} is impossible; give a fraction such as 0.4, or 40%"
+                f"the {what} {getattr(found, 'value', found)} is impossible; write it like 0.4 or 40%"
             )
     if unit == "percent":
         sheet.notes.append(f"gives the {what} as numbers above 1, so they were read as percentages")
@@ -86,7 +86,8 @@ def plain_numbers(sheet: Sheet, column: int | None) -> np.ndarray:
 
 
 def weights(sheet: Sheet, cells: Sequence[Cell], mids: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    """Weights on squared relative errors: as given, or else (mid / bid–ask width)², scaled to a median of 1."""
+    """Weights on squared relative errors: as given, or else (mid / bid–ask width)², scaled to a
+    median of 1."""
     given = np.array([np.nan if x is None else x.value for x in _numbers(sheet, cells)])
     for bad in np.flatnonzero((given < 0) | (widths < 0))[:1]:
         raise InputError(

@@ -49,7 +49,8 @@ def load_deal(*sources: str | PathLike | Mapping[str, Any]) -> Deal:
     ('N1', 'N2', 'N3')
     """
     tables = read_tables(sources)
-    files, notes, layout = [Path(x) for x in sources if not isinstance(x, Mapping)], [], {}  # type: ignore[var-annotated]
+    files, notes = [Path(x) for x in sources if not isinstance(x, Mapping)], []
+    layout: dict[str, Any] = {}
     date, everywhere = tables.get("top", {}).get("valuation_date"), Table({}, files[0] if files else None)
     if "discount" not in tables:
         notes.append("there is no [discount] table, so the rate is 0")
@@ -190,9 +191,9 @@ def _model(
         for path in ([f"{key}.{g}" for g in groups] if rule.grouped else [key])
     ]
     names = deal_names.expand(name_tables, keys, files, notes)
-    if values.get("start") == "stationary" and any(
-        [name.pop("intensity", None) is not None for name in names]
-    ):
+    if values.get("start") == "stationary" and any("intensity" in name for name in names):
+        for name in names:
+            name.pop("intensity", None)
         warnings.warn(
             "start = 'stationary' draws today's intensities, so those given are not used",
             ModelWarning,

@@ -38,7 +38,7 @@ def save_fit(path: Path, fit: "Fit", inputs: Sequence[Path]) -> list[str]:
             notes.append(f"{path} holds the last date's model; give --out a folder to keep them all")
     else:
         make_folder(path)
-        dated, taken = len({line["date"] for line in lines}) > 1, set()
+        dated, taken = len({line["date"] for line in lines}) > 1, set[str]()
         for line, model in pairs:
             parts = [line.get("name", "model"), *([str(line["date"])] if dated else [])]
             stem = re.sub(r"[^\w-]+", "_", "_".join(parts)).strip("_-")[:60] or "curve"

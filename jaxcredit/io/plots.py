@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from jaxcredit.risk.sweep import Sweep
 
 _MOST_PANELS = 12
-_STYLE = {
+_STYLE: Any = {
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.grid": True,
@@ -34,7 +34,7 @@ _STYLE = {
 
 @contextmanager
 def _panels(path: Path, count: int, title: str = "", width: float = 4.8) -> Iterator[list[Axes]]:
-    with matplotlib.rc_context(_STYLE):  # type: ignore[arg-type]
+    with matplotlib.rc_context(_STYLE):
         across = 2 if count == 4 else min(count, 3)
         down = math.ceil(count / across)
         figure = Figure(
@@ -133,16 +133,13 @@ def _tranches(axes: Axes, lines: list[dict[str, Any]]) -> None:
 
 
 def _skew(axes: Axes, lines: list[dict[str, Any]]) -> None:
-    for side, style in (
-        ("market", {"marker": "o", "color": "black", "linestyle": ""}),
-        ("model", {"marker": "x"}),
-    ):
+    for side, style in (("market", "ko"), ("model", "x-")):
         for i, tenor in enumerate(sorted({line["tenor"] for line in lines})):
             key = f"{side}_base_correlation"
             points = sorted(
                 (x["detachment"], x[key]) for x in lines if x["tenor"] == tenor and x.get(key) is not None
             )
-            axes.plot(*100 * np.reshape(points, (-1, 2)).T, label=None if i else side, **style)  # type: ignore[arg-type]
+            axes.plot(*100 * np.reshape(points, (-1, 2)).T, style, label=None if i else side)
     axes.set(title="Base correlation", xlabel="detachment (%)", ylabel="correlation (%)")
 
 

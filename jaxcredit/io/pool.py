@@ -38,7 +38,7 @@ def read_pool(path: Path, keys: Collection[str], reading: Reading) -> tuple[list
             if row(names) == "":
                 raise InputError(f"row {row.number}: has no name; give it one")
             tables.append({"id": name_of(row(names))})
-        found = {i: key for i, cell in enumerate(sheet.header.cells) if (key := key_of(cell))}
+        found = {i: pair for i, cell in enumerate(sheet.header.cells) if (pair := key_of(cell))}
         if len(set(found.values())) < len(found):
             raise InputError(f"row {sheet.header.number}: two columns hold the same parameter; keep one")
         stray = [

@@ -93,7 +93,10 @@ def _score(row: Collection[Any]) -> int:
 
 
 def _name_column(sheet: Sheet, taken: Collection[int | None]) -> int | None:
-    """By its header, or else the first unclaimed column of text. An `id` that only numbers rows comes last."""
+    """By its header, or else the first unclaimed column of text.
+
+    An `id` that only numbers rows comes last.
+    """
     found = sheet.column(*NAME_HEADERS[1:], "id")
     if found is not None:
         return found
@@ -133,7 +136,7 @@ def _layout(sheet: Sheet, date: int | None, fallback: str) -> list[_Quote]:
         for role, names in _ROLES.items()
         if (found := sheet.column(*names, units=True)) is not None
     }
-    across = {i: found for i, cell in enumerate(sheet.header.cells) if (found := _tenor_header(cell))}
+    across = {i: pair for i, cell in enumerate(sheet.header.cells) if (pair := _tenor_header(cell))}
     down = sheet.column(*TENOR_HEADERS)
     for header in sheet.header.cells:
         if "dirty" in words(header) or words(header).startswith(("quoted spread", "conventional spread")):
@@ -156,9 +159,9 @@ def _layout(sheet: Sheet, date: int | None, fallback: str) -> list[_Quote]:
             ] = i
         names = _names(sheet, _name_column(sheet, [date, *across]), fallback)
         return [
-            _Quote(name, row, years, {role: (row, i) for role, i in found.items()})
+            _Quote(name, row, years, {role: (row, i) for role, i in own.items()})
             for name, row in zip(names, sheet.rows, strict=True)
-            for years, found in by_tenor.items()
+            for years, own in by_tenor.items()
         ]
     if down is None:
         raise InputError(

@@ -20,7 +20,8 @@ from jaxcredit.io.files import MAX_BYTES, decode, read_bytes
 MAX_ROWS = 1_000_000
 NAME_HEADERS = (
     "id", "name", "ticker", "company", "company name", "entity", "reference entity", "entity name", "issuer",
-    "issuer name", "obligor", "reference", "symbol", "short name", "long name", "credit", "firm", "curve", "counterparty",
+    "issuer name", "obligor", "reference", "symbol", "short name", "long name", "credit", "firm",
+    "curve", "counterparty",
 )  # fmt: skip
 DATE_HEADERS = (
     "date",

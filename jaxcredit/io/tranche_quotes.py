@@ -66,11 +66,12 @@ def read_tranches(path: str | PathLike, **reading: Any) -> TrancheQuotes:
         mids *= np.where(upfront != 0, 1 + running * years / np.where(upfront != 0, upfront, 1), 1)
         weights = columns.weights(sheet, of["weight"], mids, widths)
         dates = [None] * len(sheet.rows) if dated is None else sheet.dates(dated)
-        quotes, seen = TrancheQuotes(), {}  # type: ignore[var-annotated]
+        quotes, seen = TrancheQuotes(), dict[tuple, Any]()
         for i, row in enumerate(sheet.rows):
             with place(f"row {row.number}"):
-                terms = (float(x[i]) for x in (running, upfront, weights))
-                quotes.append(TrancheQuote(years[i], *points.get(i, (None, None)), *terms, dates[i]))  # type: ignore[call-arg, arg-type]
+                low, high = points.get(i, (None, None))
+                spread, fee, weight = (float(x[i]) for x in (running, upfront, weights))
+                quotes.append(TrancheQuote(years[i], low, high, spread, fee, weight, dates[i]))
                 if seen.setdefault((dates[i], quotes[-1].label), row) is not row:
                     raise InputError(f"quotes {quotes[-1].label} again; keep one, or add a date column")
     quotes.notes = tuple(f"{path}: {note}" for note in sheet.notes)

@@ -61,7 +61,10 @@ def _cash_flows(quote: RateQuote, spot: dt.date) -> tuple[list[dt.date], np.ndar
 def discount_from_quotes(
     valuation_date: dt.date, quotes: Sequence[RateQuote], spot_days: int = 2
 ) -> DiscountCurve:
-    """The curve with flat forward rates between maturities that reprices every quote. Rates may be negative."""
+    """The curve with flat forward rates between maturities that reprices every quote.
+
+    Rates may be negative.
+    """
     from scipy.optimize import brentq
 
     spot = dates.add_business_days(valuation_date, spot_days)

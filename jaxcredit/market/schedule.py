@@ -42,7 +42,8 @@ class Schedule:
 def regular_schedule(maturity: float, frequency: float | str) -> Schedule:
     """Equal periods counted back from `maturity`, so that any short period comes first."""
     if isinstance(frequency, str):
-        return Schedule(maturity, *[np.zeros(0)] * 5)
+        none = np.zeros(0)
+        return Schedule(maturity, none, none, none, none, none)
     end = maturity - np.arange(max(1, int(np.ceil(maturity * frequency - 1e-9))))[::-1] / frequency
     start = np.append(0.0, end[:-1])
     return Schedule(maturity, start, end, start, end, end - start)

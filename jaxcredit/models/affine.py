@@ -19,7 +19,7 @@ from jaxcredit.errors import InputError
 from jaxcredit.market.discount import FlatRate
 from jaxcredit.models.base import Model, altered
 from jaxcredit.models.laws import Exposure, Sets
-from jaxcredit.numerics.arrays import like, numbers
+from jaxcredit.numerics.arrays import added, like, numbers
 from jaxcredit.numerics.grid import OFFSET, Grid, make_grid
 from jaxcredit.numerics.regime_ode import propagate
 from jaxcredit.numerics.special import decay_integral, exp
@@ -86,7 +86,7 @@ class AffineModel(Model):
             if self.regimes.count == 1:
                 return weights * values[:, 0]
             weights = weights * like(self.regimes.probabilities[:, None], weights)
-            return sum(weights[:, j, None] * values[:, j] for j in range(self.regimes.count))
+            return added(weights[:, j, None] * values[:, j] for j in range(self.regimes.count))
 
         if along is None:
             return solve(*self.exponents(c, d, times)), None
@@ -123,7 +123,9 @@ class AffineModel(Model):
         logs = np.log1p(make_grid([lengths.max()], level).edges / OFFSET)
         grids = [Grid(OFFSET * np.expm1(logs / logs[-1] * np.log1p(length / OFFSET))) for length in lengths]
 
-        def cross(state: tuple[Array, ...], stretch: tuple[Array, ...]) -> tuple[tuple[Array, ...], None]:
+        def cross(
+            state: tuple[Array, Array, Array], stretch: tuple
+        ) -> tuple[tuple[Array, Array, Array], None]:
             (d, scale, terminal), (c, discounts, times, speed) = state, stretch
             psi = self.exponents(c, d, times)[0]
             psi = jnp.where(discounts[:, None, None], self.discounted(psi), psi)

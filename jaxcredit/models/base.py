@@ -160,7 +160,7 @@ class Model(eqx.Module):
         found, curve = self._first_default(grid, sets), self.added_hazard
         if curve is None:
             return found
-        if sets.loads is not None:
+        if sets.loads is not None and found.payout is not None:
             found = found._replace(
                 payout=found.payout + found.outstanding * (sets.loads @ curve.at(grid.inside))
             )
@@ -231,7 +231,10 @@ class Model(eqx.Module):
 
     @abc.abstractmethod
     def expected_events(self, horizon: float) -> tuple[float, ...]:
-        """A bound on the mean number of events in each stream that `sample` draws. Leaves are NumPy arrays."""
+        """A bound on the mean number of events in each stream that `sample` draws.
+
+        Leaves are NumPy arrays.
+        """
 
     streams: ClassVar[int] = 0
     """How many such streams there are."""

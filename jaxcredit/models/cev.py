@@ -48,8 +48,11 @@ class Cev(RevertingModel):
         independent = isinstance(correlation, int | float) and correlation == 0
         if self.form == "square_root" and not (independent and np.ndim(self.volatility) < 2):
             self.form = "general"
-        self.elasticity = elasticity if self.form == "general" else None
-        self.correlation = None if self.form == "square_root" else correlation  # type: ignore[assignment]
+        for key, kept in (
+            ("elasticity", self.form == "general"),
+            ("correlation", self.form != "square_root"),
+        ):
+            setattr(self, key, stated[key] if kept else None)
         super().__post_init__()
 
     def stated(self) -> dict:

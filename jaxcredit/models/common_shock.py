@@ -57,7 +57,8 @@ class CommonShock(Model):
 
     def __post_init__(self) -> None:
         if isinstance(self.shock_rates, dict) and isinstance(self.hit_probability or {}, dict):
-            self.hit_probability = dict.fromkeys(self.shock_rates, 0.0) | (self.hit_probability or {})  # type: ignore[assignment]
+            none: dict = dict.fromkeys(self.shock_rates, 0.0)
+            self.hit_probability = none | (self.hit_probability or {})
         super().__post_init__()
 
     def _given_once(self) -> frozenset[str]:
@@ -186,7 +187,10 @@ class CommonShock(Model):
         return modulated_bucket(means, rates - np.diag(rates.sum(1)), np.asarray(self.regimes.initial))
 
     def scenarios(self, grid: Grid, size: Size) -> Scenarios:
-        """One scenario for each likely vector of shock counts. Their law comes from its generating function."""
+        """One scenario for each likely vector of shock counts.
+
+        Their law comes from its generating function.
+        """
         cells, box, rates = count_lattice(size), lattice_box(size), self._rates()
         weights, missing = self._count_law(grid, cells, box, rates)
         hits = jnp.stack([p[:, 0, 0] for p in self._hits(grid.inside)], axis=1)

@@ -150,14 +150,17 @@ def _default_times(
     sizes: Float[Array, "event name"],
     own_times: Float[Array, "name"],
 ) -> Float[Array, "name"]:
-    """Step to the next shock or default. A name defaults when its intensity has spent an exponential budget."""
+    """Step to the next shock or default.
+
+    A name defaults when its intensity has spent an exponential budget.
+    """
     order = jnp.argsort(times)
     times, sizes = (
         jnp.append(times[order], horizon),
         jnp.concatenate([sizes[order], jnp.zeros_like(sizes[:1])]),
     )
 
-    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def advance(state: tuple) -> tuple:
         now, shock, level, budget, defaults = state
         ratio = jnp.maximum(budget, 0.0) / (level + 1e-30)
         wait = jnp.where(

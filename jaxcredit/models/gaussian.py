@@ -32,7 +32,7 @@ class _Sums(NamedTuple):
 
 
 def _sums(
-    model: "RevertingModel", first: tuple[Weights, Weights], second: tuple[Weights, Weights], times: Array
+    model: "RevertingModel", first: tuple[Weights, ...], second: tuple[Weights, ...], times: Array
 ) -> _Sums:
     """The sums for the `second` (c, d), with the `first` as the other factor of the square."""
     a, sigma = model.mean_reversion, columns(model.volatility)

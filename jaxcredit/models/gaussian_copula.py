@@ -14,6 +14,7 @@ from jaxcredit.models.base import Size, altered
 from jaxcredit.models.hazard import CurveModel, Hazard
 from jaxcredit.models.keys import parameter
 from jaxcredit.models.laws import Exposure, Path, Scenarios, Sets
+from jaxcredit.models.names import Names
 from jaxcredit.numerics.events import Chain
 from jaxcredit.numerics.grid import Grid
 
@@ -110,8 +111,9 @@ class GaussianCopula(CurveModel):
         assert found.intensity is not None
         alive = jnp.exp(jnp.tensordot(sets.members, jnp.log(found.survival + 1e-30), 1))
         paying = None if sets.loads is None else alive * jnp.tensordot(sets.loads, found.intensity, 1)
-        pairs = ((alive, found.weight), (alive, found.rated), (paying, found.weight))
-        return Exposure(*(None if x is None or w is None else jnp.sum(x * w[None], axis=1) for x, w in pairs))  # type: ignore[arg-type]
+        rated = None if found.rated is None else jnp.sum(alive * found.rated[None], axis=1)
+        payout = None if paying is None else jnp.sum(paying * found.weight[None], axis=1)
+        return Exposure(jnp.sum(alive * found.weight[None], axis=1), rated, payout)
 
     def _staggered(
         self, times: Float[np.ndarray, "set name"], paid: Float[np.ndarray, "set"], level: int
@@ -123,9 +125,9 @@ class GaussianCopula(CurveModel):
         return jnp.sum(weights * alive, axis=0) * self._riskless_at(paid, level)
 
     def marginals(self, grid: Grid) -> Exposure:
-        return altered(Hazard([]), names=self.names, discount=self.discount, regimes=self.regimes).marginals(
-            grid
-        )
+        return altered(
+            Hazard(Names([])), names=self.names, discount=self.discount, regimes=self.regimes
+        ).marginals(grid)
 
     def _sample(self, key: PRNGKeyArray, grid: Grid, chain: Chain, room: Size, proposal: Self) -> Path:
         survival, intensity = self._given(grid, jax.random.normal(key, (1, 1)))

@@ -115,13 +115,13 @@ def exposed(model: Model, paths: Iterable[str]) -> Model:
         flat = key == "discount.rate" and isinstance(model.discount, FlatRate)
         if indices and len(slot.shape) == (scope == "name") and (flat or (rule and scope != "discount")):
             leaves, structure = jax.tree.flatten(model)
-            value = np.asarray(leaves[slot.leaf])
+            old = np.asarray(leaves[slot.leaf])
             if rule and rule.scope == "pairs":
                 eye = np.eye(len(model.names))
-                leaves[slot.leaf] = jnp.asarray(value * (1 - eye) + rule.diagonal * eye)
+                leaves[slot.leaf] = jnp.asarray(old * (1 - eye) + rule.diagonal * eye)
             elif flat or (rule and rule.per_regime):
-                leaves[slot.leaf] = jnp.asarray(np.repeat(value[..., None], count, axis=-1))
-            model = checked(structure.unflatten(leaves))
+                leaves[slot.leaf] = jnp.asarray(np.repeat(old[..., None], count, axis=-1))
+            model = checked(jax.tree.unflatten(structure, leaves))
     return model
 
 
@@ -204,7 +204,7 @@ def assigned(model: Model, parameters: Sequence[Parameter], values: Any) -> Mode
         leaves[parameter.leaf] = (
             np if isinstance(old, np.ndarray) and isinstance(value, float) else jnp
         ).where(chosen, value, old)
-    return structure.unflatten(leaves)
+    return jax.tree.unflatten(structure, leaves)
 
 
 class Shift(eqx.Module):
@@ -213,7 +213,7 @@ class Shift(eqx.Module):
     size: int = eqx.field(static=True)
     initial: int = eqx.field(static=True)
     """The leaf of the initial probabilities, where raising one lowers the others."""
-    moves: dict[int, tuple[Int[Array, "cell"], Int[Array, "cell"]]]
+    moves: dict[int, tuple[Int[Any, "cell"], ...]]
 
     def __init__(self, model: Model, parameters: Sequence[Parameter]) -> None:
         starts = np.cumsum([0, *(parameter.size for parameter in parameters)])
@@ -223,7 +223,7 @@ class Shift(eqx.Module):
         self.size, self.initial = int(starts[-1]), slots(model)["regimes.initial"].leaf
         self.moves = {
             leaf: tuple(np.concatenate(x) for x in zip(*part, strict=True)) for leaf, part in parts.items()
-        }  # type: ignore[misc]
+        }
 
     def __call__(self, model: Model, change: Float[Array, "entry"]) -> Model:
         leaves, structure = jax.tree.flatten(model)
@@ -233,7 +233,7 @@ class Shift(eqx.Module):
             if leaf == self.initial and old.size > 1:
                 move -= move @ jnp.stack([_others(old, regime) for regime in range(old.size)])
             leaves[leaf] = old + move
-        return structure.unflatten(leaves)
+        return jax.tree.unflatten(structure, leaves)
 
 
 def by_parameter(parameters: Sequence[Parameter], vector: np.ndarray) -> dict[str, np.ndarray]:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxcredit.errors import InputError
+from jaxcredit.market.piecewise import Piecewise
 from jaxcredit.models.affine import AffineModel
 from jaxcredit.models.base import Size
 from jaxcredit.models.keys import columns, pair_matrix, parameter
@@ -29,7 +30,8 @@ def gaussian_forward_rates(
 
 
 class RevertingModel(AffineModel):
-    """dλ_i = mean_reversion_i·(long_run_i − λ_i) dt + noise_i + jump_size_i dN, with one Poisson process N."""
+    """dλ_i = mean_reversion_i·(long_run_i − λ_i) dt + noise_i + jump_size_i dN, with one Poisson
+    process N."""
 
     streams: ClassVar[int] = 1
     intensity: Float[Array, "name *regime"] = parameter("name")
@@ -86,16 +88,15 @@ class RevertingModel(AffineModel):
         )
         curve = self.names.hazard
         if curve is not None:
-            forward = (
-                forward + (curve[:, None] if isinstance(curve, np.ndarray) else curve.at(times))[:, None]
-            )
+            forward = forward + (curve.at(times) if isinstance(curve, Piecewise) else curve[:, None])[:, None]
         rising = np.asarray(forward).min(axis=1) < -1e-12
         if not rising.any():
             return []
         first = int(rising.any(axis=1).argmax())
         return [
-            f"the survival curve of {self.names.ids[first]} rises from about {times[rising[first].argmax()]:.2g} "
-            f"years, as its Gaussian intensity goes negative ({rising.any(axis=1).sum()} name(s) in all); "
+            f"the survival curve of {self.names.ids[first]} rises from "
+            f"about {times[rising[first].argmax()]:.2g} years, "
+            f"as its Gaussian intensity goes negative ({rising.any(axis=1).sum()} name(s) in all); "
             "lower the volatility or the downward jumps, or raise the mean reversion"
         ]
 
@@ -106,8 +107,8 @@ class RevertingModel(AffineModel):
         self, key: PRNGKeyArray, nodes: np.ndarray, chain: Chain, room: Size, proposal: Self
     ) -> tuple[Arrivals, Float[Array, "name"], decay.Innovations]:
         """The cojumps, today's intensities, and what cojumps and drift add in each step."""
-        rates = (model.by_regime(model.jump_rate)[None] for model in (self, proposal))
-        events = draw_arrivals(key, chain, *rates, room[0])
+        rates, drawn = (model.by_regime(model.jump_rate)[None] for model in (self, proposal))
+        events = draw_arrivals(key, chain, rates, drawn, room[0])
         full = (len(self.names), self.regimes.count)
         sizes = jnp.broadcast_to(columns(self.jump_size), full).T[events.states]
         added = decay.jumps(

@@ -77,9 +77,7 @@ class Thinning(AffineModel):
             >= -1e-12
         ):
             return []
-        return [
-            "the pool's survival curve can rise, as the Gaussian event intensity goes negative; lower volatility"
-        ]
+        return ["the pool's survival curve can rise, as the event intensity goes negative; lower volatility"]
 
     def scenario_size(self, horizon: float, seen: Self | None, depth: int) -> Size | None:
         return (min(256 << depth, MAX_EVENTS),)
@@ -102,8 +100,8 @@ class Thinning(AffineModel):
 
     def _sample(self, key: PRNGKeyArray, grid: Grid, chain: Chain, room: Size, proposal: Self) -> Path:
         keys, nodes, speed = jax.random.split(key, 4), grid.times, self.factor_decay
-        rates = (model.by_regime(model.jump_rate)[None] for model in (self, proposal))
-        jumps = draw_arrivals(keys[0], chain, *rates, room[0])
+        rates, drawn = (model.by_regime(model.jump_rate)[None] for model in (self, proposal))
+        jumps = draw_arrivals(keys[0], chain, rates, drawn, room[0])
         sizes = self.by_regime(self.jump_mean)[jumps.states] * jax.random.exponential(keys[1], room)
         added = decay.jumps(nodes, speed, jumps.times, jnp.where(jumps.live, sizes, 0.0)[:, None])
         added += decay.reversion(nodes, speed, self.long_run.reshape(1, -1), chain)

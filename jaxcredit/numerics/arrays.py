@@ -1,5 +1,8 @@
 """Array helpers that work alike on the host and under a JAX transformation."""
 
+import functools
+import operator
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -23,7 +26,7 @@ def on_host(tree: Any) -> Any:
     """The pytree with NumPy leaves, or None if any leaf is hidden."""
     leaves, structure = jax.tree.flatten(tree)
     values = [known(leaf) for leaf in leaves]
-    return None if any(value is None for value in values) else structure.unflatten(values)
+    return None if any(value is None for value in values) else jax.tree.unflatten(structure, values)
 
 
 def is_traced(tree: Any) -> bool:
@@ -59,6 +62,11 @@ def numbers(key: str, value: Any, low: float = -np.inf, high: float = np.inf) ->
 def broadcast(value: Any, shape: tuple[int, ...]) -> Array:
     """`value` at `shape`, compiling nothing if it is concrete."""
     return jnp.asarray((jnp if is_traced(value) else np).broadcast_to(value, shape))
+
+
+def added(terms: Iterable[Any]) -> Any:
+    """The sum of a few arrays, which XLA fuses where it would not fuse a reduction."""
+    return functools.reduce(operator.add, terms)
 
 
 def like(value: Any, other: Any) -> Array:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxcredit.numerics.arrays import stored
+from jaxcredit.numerics.arrays import added, stored
 from jaxcredit.numerics.batching import chunk_rows
 from jaxcredit.numerics.split import Split
 
@@ -22,7 +22,8 @@ Polynomials = Float[Array, "term *halves group*batch"]
 
 @jax.jit
 def _tree(miss: Float[Array, "name batch"]) -> list[Polynomials]:
-    """The names' polynomials miss + (1 − miss)·x, then their products in pairs, and so on up to whole groups."""
+    """The names' polynomials miss + (1 − miss)·x, then their products in pairs, and so on up to
+    whole groups."""
     depth = (min(_GROUP, len(miss)) - 1).bit_length()
     miss = jnp.pad(miss, ((0, -len(miss) % 2**depth), (0, 0)), constant_values=1.0).reshape(
         1, *[2] * depth, -1
@@ -119,7 +120,7 @@ def without_each(
             means = (u * cos + v * sin) @ rest.real + (v * cos - u * sin) @ rest.imag
         for level in reversed(levels):
             other, terms, means = level[None, :, ::-1], len(level) - 1, stored(means)
-            means = sum(other[:, k, None] * means[:, k : k + terms, None] for k in range(terms + 1))
+            means = added(other[:, k, None] * means[:, k : k + terms, None] for k in range(terms + 1))
         return means.reshape(rows, -1, miss.shape[1])[:, :names]
 
     return _in_columns(some, miss)

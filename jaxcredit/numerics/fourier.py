@@ -4,6 +4,7 @@ XLA's own FFT waits on the CPU thread pool from inside it, so that two at once c
 """
 
 import math
+from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,9 +21,7 @@ def _turns(rows: int, columns: int, size: int) -> Split:
 
 
 def _product(subscripts: str, matrix: Split, x: Split) -> Split:
-    real, imaginary = (
-        x.map(lambda part, m=m: jnp.einsum(subscripts, m, part)) for m in (matrix.real, matrix.imag)
-    )
+    real, imaginary = (x.map(partial(jnp.einsum, subscripts, m)) for m in (matrix.real, matrix.imag))
     assert imaginary.imag is not None
     return real + Split(-imaginary.imag, imaginary.real)
 

@@ -1,7 +1,7 @@
 """Many tiny linear systems at once, with the batch along the last axis so that it vectorises."""
 
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
+from jaxcredit.numerics.arrays import added
 from jaxcredit.numerics.split import Split
 
 
@@ -42,7 +43,8 @@ def batch_last(f: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
 
 @jax.jit
 def invert(matrix: Split) -> Split:
-    """Gauss–Jordan inverses of [m, m, batch], without pivoting: for matrices whose symmetric part is positive."""
+    """Gauss–Jordan inverses of [m, m, batch], without pivoting: for matrices whose symmetric part
+    is positive."""
     index = jnp.arange(len(matrix.real))
 
     def pivoted(a: Split, k: Any) -> tuple[Split, Split, Split]:
@@ -69,4 +71,4 @@ def apply(matrix: Split, x: Split) -> Split:
     """The products [m, k, batch] × [k, w, batch], as sums that fuse."""
     if len(x.real) > 16:
         return (matrix[:, :, None] * x[None]).map(partial(jnp.sum, axis=1))
-    return reduce(Split.__add__, (matrix[:, k, None] * x[None, k] for k in range(len(x.real))))
+    return added(matrix[:, k, None] * x[None, k] for k in range(len(x.real)))

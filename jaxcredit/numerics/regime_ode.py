@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from jaxcredit.numerics.arrays import stored
+from jaxcredit.numerics.arrays import added, stored
 from jaxcredit.numerics.grid import DERIVATIVE, STAGES, cumulative
 from jaxcredit.numerics.linear import apply, batch_last, invert
 from jaxcredit.numerics.split import Split
@@ -34,9 +34,10 @@ def propagate(
     if regimes == 1:
         return cumulative(psi[:, 0], speed), jnp.broadcast_to(start[..., None], (*start.shape, size))
     psi = jnp.broadcast_to(psi, (cases, regimes, size))
-    # One regime gives the shift for all cases, which keeps the error smooth across them, as alternating sums need.
+    # One regime gives the shift for all cases, which keeps the error smooth across them, as alternating
+    # sums need.
     slowest = jnp.argmax(jnp.sum(jax.lax.stop_gradient(psi.real), axis=(0, 2)))
-    shift = sum(jnp.where(slowest == j, psi[:, j], 0.0) for j in range(regimes))
+    shift = added(jnp.where(slowest == j, psi[:, j], 0.0) for j in range(regimes))
     count = size // STAGES
 
     def by_stage(values: Array) -> Array:
@@ -66,7 +67,7 @@ def _together(join: Callable[[Any], Array], arrays: list[Split]) -> Split:
 
 def _slope(slowness: Float[Array, "stage batch"]) -> Split:
     """d/dτ at the stages, of a function that is 0 at the panel's start."""
-    return Split(DERIVATIVE[:, :, None] * slowness[:, None])
+    return Split(slowness[:, None] * DERIVATIVE[:, :, None])
 
 
 @jax.jit
@@ -76,10 +77,7 @@ def _collocate(
     """Stage values of each panel's propagator, for ψ [stage, batch] in each regime."""
 
     def operator(x: Stages) -> Stages:
-        switched = (
-            functools.reduce(Split.__add__, (Split(rate) * each for rate, each in zip(row, x, strict=True)))
-            for row in generator
-        )
+        switched = (added(Split(rate) * each for rate, each in zip(row, x, strict=True)) for row in generator)
         return [
             apply(_slope(slowness), own) - rate[:, None] * own - rest
             for own, rate, rest in zip(x, psi, switched, strict=True)

@@ -22,7 +22,8 @@ def _series(x: Float[Array, "*shape"], coefficients: Sequence[Any]) -> Float[Arr
 
 
 def _economised(terms: int) -> list[float]:
-    """(e^r − 1) / r to 2e-17 for |r| ≤ log(2)/2: Taylor's series, with its tail folded into the first terms."""
+    """(e^r − 1) / r to 2e-17 for |r| ≤ log(2)/2: Taylor's series, with its tail folded into the
+    first terms."""
     taylor = np.array([1 / math.factorial(n + 1) for n in range(terms + 4)])
     tail = Polynomial(taylor * (np.arange(len(taylor)) >= terms)).convert(
         kind=Chebyshev, domain=[-0.35, 0.35]

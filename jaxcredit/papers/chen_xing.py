@@ -33,17 +33,21 @@ _MOST = 20
 
 
 def _w1(**terms: Any) -> Basket:
-    return Basket(
-        5,
-        **{"seller": "C", "co_sellers": ["D"], "frequency": "continuous", "convention": "chen_xing"} | terms,
-    )
+    terms = {"seller": "C", "co_sellers": ["D"], "frequency": "continuous"} | terms
+    return Basket(5, convention="chen_xing", **terms)
 
 
 def _model(references: int = 10, recovery: Any = 0.4, **changes: Any) -> Vasicek:
     names = Names([*(f"B{i + 1}" for i in range(references)), "C", "D"], recovery)
-    base = {"intensity": 0.1, "mean_reversion": 0.5, "long_run": 0.1, "volatility": 0.05}
+    base: dict[str, Any] = {
+        "discount": 0.05,
+        "intensity": 0.1,
+        "mean_reversion": 0.5,
+        "long_run": 0.1,
+        "volatility": 0.05,
+    }
     base |= {"correlation": 0.3, "jump_rate": 0.1, "jump_size": 0.01}
-    return Vasicek(names, discount=0.05, **base | changes)  # type: ignore[arg-type]
+    return Vasicek(names, **base | changes)
 
 
 def tables(paths: int = 0, seed: int = 0) -> Tables:

@@ -1,5 +1,7 @@
 """Tables 3.1–3.9 and 4.1–4.3 of Jang, "Measuring CDS rate with copula-dependent default intensity"."""
 
+from typing import Any
+
 from jaxcredit.engines.pricer import price
 from jaxcredit.engines.results import Results
 from jaxcredit.market.discount import CirRate
@@ -51,16 +53,14 @@ def _priced(
     seller_decay: float = 0.5,
     reference_decay: float = 0.3,
 ) -> Results:
-    model = ShotNoise(
-        Names(["seller", "reference", "buyer"], recovery=0.5),
-        discount=CirRate(0.05, 0.05, 0.5, 0.8),
-        start="stationary",
-        as_published=True,
-        common_shock_rate=4.0,  # type: ignore[arg-type]
-        decay=[seller_decay, reference_decay, 0.5],  # type: ignore[arg-type]
-        jump_mean=[1 / alpha, 1 / beta, 0.1],  # type: ignore[arg-type]
-        fgm_theta=[[0, theta, 0], [theta, 0, 0], [0, 0, 0]],  # type: ignore[arg-type]
-    )
+    shocks: dict[str, Any] = {
+        "common_shock_rate": 4.0,
+        "decay": [seller_decay, reference_decay, 0.5],
+        "jump_mean": [1 / alpha, 1 / beta, 0.1],
+        "fgm_theta": [[0, theta, 0], [theta, 0, 0], [0, 0, 0]],
+    }
+    names, discount = Names(["seller", "reference", "buyer"], recovery=0.5), CirRate(0.05, 0.05, 0.5, 0.8)
+    model = ShotNoise(names, discount=discount, start="stationary", as_published=True, **shocks)
     swap = Cds(
         1, "reference", seller="seller", buyer="buyer", convention="jang", frequency=2, protection_frequency=1
     )

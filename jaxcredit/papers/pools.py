@@ -24,6 +24,7 @@ _POINTS = (0.0, 0.03, 0.06, 0.09, 0.12, 0.22)
 def _models() -> dict[str, Model]:
     shared: dict[str, Any] = {"discount": 0.03, "regimes": Regimes([[-0.15, 0.15], [0.5, -0.5]], [1, 0])}
     events: dict[str, Any] = {
+        "hit_probability": 0.012,
         "intensity": 0.3,
         "mean_reversion": 1.5,
         "long_run": [0.25, 1.5],
@@ -37,9 +38,7 @@ def _models() -> dict[str, Model]:
     shocks["hit_probability"] = {"sector": 0.06, "market": 0.45}
     copula: dict[str, Any] = {"discount": 0.03, "correlation": 0.3}
     return {
-        "thinning (Liang, Wang & Dong)": Thinning(
-            Names(_NAMES), **events | {"hit_probability": 0.012}, **shared
-        ),
+        "thinning (Liang, Wang & Dong)": Thinning(Names(_NAMES), **events, **shared),
         "common shock (Liang & Wang)": CommonShock(Names(_NAMES), **shocks, **shared),
         "Gaussian copula, 30%": GaussianCopula(Names(_NAMES, hazard=0.01), **copula),
     }

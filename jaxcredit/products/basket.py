@@ -50,7 +50,7 @@ class Basket(Swap):
 
     def queries(self, names: Names) -> tuple[Query, ...]:
         parties = {"seller": [self.seller], "buyer": [self.buyer], "co_sellers": self.co_sellers}
-        references, seller, buyer, others = positions(names, self.references, **parties)  # type: ignore[arg-type]
+        references, seller, buyer, others = positions(names, self.references, **parties)
         if self.rank > len(references):
             raise InputError(f"rank is {self.rank}, but there are {len(references)} references; lower it")
         contract = Kth(references, int(self.rank), seller + buyer)

@@ -24,7 +24,8 @@ class BondFigures(NamedTuple):
     price: Array
     """The full price of a face value of 1, accrued interest included."""
     spread: Array
-    """What must be added to riskless rates, continuously compounded, to discount the promised flows to the price."""
+    """What must be added to riskless rates, continuously compounded, to discount the promised flows
+    to the price."""
 
 
 @dataclass(frozen=True)

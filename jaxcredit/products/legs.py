@@ -44,7 +44,8 @@ def leg_weights(grid: Grid, schedule: Schedule, discount: Discount, accrued: boo
     where F = E[D·N] and G = E[D·r·N].
     """
     whole, plain, accrual, at_ends = _quadrature(grid, schedule)
-    factor, nothing = discount.factor(grid.times), np.zeros(grid.size)
+    factor = discount.factor(grid.times)
+    nothing: Any = np.zeros(grid.size)
     if not schedule.end.size:
         return LegWeights(factor * whole, factor * whole, nothing, np.zeros(()))
     outstanding, rated, constant, steps = nothing, nothing, np.zeros(()), np.zeros_like(schedule.end)

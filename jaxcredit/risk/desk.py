@@ -11,7 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxcredit.engines.book import Resolved, price_resolved, price_trades, resolve, trade_terms
 from jaxcredit.engines.pricer import Products, named
@@ -50,7 +50,7 @@ class CurveBook(eqx.Module):
     cuts: Cuts
     rows: Rows
     book: Resolved
-    curve_of: Array
+    curve_of: Int[Any, "trade"]
     terms: dict[str, Any]
 
 
@@ -58,7 +58,7 @@ def curve_book(day: Day, rows: Rows, trades: Sequence[StandardCds], curve_of: Se
     book = resolve([trade.schedule for trade in trades], day.discount.knots, day.knots[:-1].tolist())
     return CurveBook(
         Cuts([day], np.asarray(rows.quoted)), rows, book, np.array(curve_of), trade_terms(trades)
-    )  # type: ignore[arg-type]
+    )
 
 
 def _with_slopes(value: Any, size: int) -> tuple[Array, Array, Any]:
@@ -189,14 +189,14 @@ def _referenced(model: Model, trades: list[StandardCds], quotes: Curves | None) 
         contracts = Contracts(curves, model.discount, standard=True)
         day, quoted, faults = contracts.days[0], contracts.quoted, contracts.faults
         labels = [dates.tenor_label(tenor) for tenor in curves.tenors]
-    rows = Rows(curves.spreads, curves.upfronts, curves.recovery, quoted, np.zeros(len(ids), np.int32))  # type: ignore[arg-type]
+    rows = Rows(curves.spreads, curves.upfronts, curves.recovery, quoted, np.zeros(len(ids), np.int32))
     position = {name: row for row, name in enumerate(ids)}
     book = curve_book(day, rows, trades, [position[str(trade.reference)] for trade in trades])
-    first_codes = 0
+    first_codes = np.zeros(1, int)
     if np.any(np.where(quoted, curves.upfronts, 0.0)):  # CS01 moves par spreads, so restate upfronts as those
         found = jax.jit(strip, static_argnums=2)(book.cuts.ladder(model.discount), rows, all_devices())
         par = rows._replace(coupon=found.spread, upfront=jnp.zeros_like(found.spread))
-        book, first_codes = dataclasses.replace(book, rows=par), np.asarray(found.code)  # type: ignore[assignment]
+        book, first_codes = dataclasses.replace(book, rows=par), np.asarray(found.code)
     values, slopes, codes = map(np.asarray, on_curves(book, model.discount, all_devices()))
     codes = np.where(np.any(first_codes, axis=-1, keepdims=True), first_codes, codes)
     faults = {

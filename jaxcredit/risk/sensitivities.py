@@ -165,7 +165,7 @@ def sensitivities(
     if shift.size * len(pricer.products) > MAX_ENTRIES:
         raise InputError(f"that is over {MAX_ENTRIES:,} derivatives; name the parameters you need")
     results: Results = pricer.first(model)
-    derivatives, errors = {}, {}
+    derivatives, errors = dict[str, np.ndarray](), dict[str, np.ndarray]()
     for simulated in (False, True):
         jobs = {
             k: job

@@ -79,7 +79,10 @@ def _work_per_point(model: Model, plan: Plan) -> float:
 
 
 class Sweeper:
-    """A checked and planned sweep. `chunk(i)` prices the i-th run of `chunk_size` points, in row-major order."""
+    """A checked and planned sweep.
+
+    `chunk(i)` prices the i-th run of `chunk_size` points, in row-major order.
+    """
 
     def __init__(
         self,

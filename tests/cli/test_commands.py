@@ -38,7 +38,8 @@ def test_price_and_risk(run):
 
 def test_a_sweep_marks_the_points_that_fail(run):
     status, _, errors = run(
-        "sweep deal.toml --vary name.*.volatility=0.05,3 --vary model.jump_rate=0:0.1:11 --out g.csv --plot g.png"
+        "sweep deal.toml --vary name.*.volatility=0.05,3 --vary model.jump_rate=0:0.1:11 "
+        "--out g.csv --plot g.png"
     )
     grid = pd.read_csv("g.csv")
     assert (status, "11 point(s) failed" in errors) == (1, True)

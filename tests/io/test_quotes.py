@@ -12,7 +12,8 @@ SPELLINGS = {
     "a row a name": "name,6M,5Y\nCafé,50,1200.5\nB,,300\n",
     "a row a quote": "Company\ttenor\tspread_bp\nCafé\t5 years\t1200.5\nCafé\t6 Mo\t50\nB\t5 Yr\t300\n",
     "tenors down the side": "tenor,Café,B\n0.5,50,\n5,1200.5,300\n",
-    "titles and stray columns": "CDS composites\n\n,Ticker,Sector,Spread6m,par_spread_5y,\n1,Café,x,0.5%,12.005%,\n2,B,y,n/a,3%,\n",
+    "titles and stray columns": "CDS composites\n\n,Ticker,Sector,Spread6m,par_spread_5y,\n"
+    "1,Café,x,0.5%,12.005%,\n2,B,y,n/a,3%,\n",
     "decimal commas": "name;0,5;5\r\nCafé;50;1.200,5\r\nB;;300\r\n",
     "thousands separators": 'name,6M,5Y\nCafé,50,"1,200.5"\nB,,300\n',
     "units in the header": "name,6M (%),5Y decimal\nCafé,0.5,0.12005\nB,,0.03\n",

@@ -30,7 +30,8 @@ def test_bucketed_cs01_matches_quantlibs_bump_and_strip():
     for trade, spreads in zip(TRADES, SPREADS, strict=True):
         theirs = market.trade(jc.standard_maturity(TODAY, trade.maturity), 0.01, 1e7, stripper.curve)
         wanted = stripper.bucketed_cs01(theirs, spreads)
-        # a one-sided bump errs by under 0.1%; QuantLib's later knots move up to 1% between neighbouring buckets
+        # a one-sided bump errs by under 0.1%; QuantLib's later knots move up to 1% between neighbouring
+        # buckets
         assert found.loc[trade.id, "cs01"] == pytest.approx(wanted.sum(), rel=1e-3)
         np.testing.assert_allclose(found.filter(like="cs01 ").loc[trade.id], wanted, atol=0.01 * wanted.sum())
 
