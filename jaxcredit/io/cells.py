@@ -3,6 +3,7 @@
 import datetime as dt
 import math
 import re
+import unicodedata
 from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
@@ -42,7 +43,7 @@ def without_unit(header: str) -> str:
 
 
 def _match(text: str) -> re.Match | None:
-    text = text.translate(_DROPPED).lower()
+    text = unicodedata.normalize("NFKC", text).translate(_DROPPED).lower()
     return _NUMBER.fullmatch("-" + text[1:-1] if text[:1] + text[-1:] == "()" else text)
 
 

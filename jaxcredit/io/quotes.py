@@ -3,6 +3,7 @@
 import datetime as dt
 import functools
 import re
+import unicodedata
 from collections.abc import Collection
 from os import PathLike
 from pathlib import Path
@@ -113,6 +114,13 @@ def _names(sheet: Sheet, column: int | None, fallback: str) -> list[str]:
     names = [fallback if column is None else name_of(row(column)) for row in sheet.rows]
     if "" in names:
         raise InputError(f"row {sheet.rows[names.index('')].number}: has no name; give it one")
+    spellings: dict[str, str] = {}
+    for name in dict.fromkeys(names):
+        first = spellings.setdefault(
+            re.sub(r"[\s.,]", "", unicodedata.normalize("NFKC", name).casefold()), name
+        )
+        if first != name:
+            sheet.notes.append(f"has both {first!r} and {name!r}, which were read as different names")
     for variant in (found for header in _VARIANTS if (found := sheet.column(header)) is not None):
         kinds: dict[str, set] = {}
         for name, row in zip(names, sheet.rows, strict=True):

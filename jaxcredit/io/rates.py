@@ -73,6 +73,8 @@ def read_discount(
         kind, factor = sheet.column("type", "kind", "instrument"), sheet.column(*_FACTORS)
         if kind is not None and factor is None:
             return _from_quotes(sheet, kind, valuation_date)
+        if factor is None and sheet.column("day count", "fixed frequency") is not None:
+            raise InputError("has swap conventions but no type column; add one of deposit, swap or ois")
         values = _rates(sheet) if factor is None else _filled(sheet, columns.plain_numbers(sheet, factor))
         tenor, dated = sheet.column(*TENOR_HEADERS, "time", "times"), sheet.column(*DATE_HEADERS, "dates")
         if tenor is not None:

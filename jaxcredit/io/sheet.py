@@ -1,10 +1,12 @@
 """A CSV, TSV or xlsx file as numbered rows of cells. Every table that jaxcredit reads comes through here."""
 
 import collections
+import contextlib
 import csv
 import datetime as dt
 import functools
 import io
+import math
 import re
 import unicodedata
 import zipfile
@@ -136,8 +138,8 @@ def name_of(cell: Any) -> str:
 
 
 def _clean(cell: str) -> str:
-    cell = (
-        cell.strip() if cell.isascii() else unicodedata.normalize("NFC", cell).strip().strip("\u200b\ufeff")
+    cell = " ".join(
+        (cell if cell.isascii() else unicodedata.normalize("NFC", cell).strip("\u200b\ufeff")).split()
     )
     return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell
 
@@ -236,7 +238,12 @@ def read_sheet(
             f"has tables on the sheets {', '.join(tables)}; the first was read, and --sheet picks another"
         )
     header, *rows = next(iter(tables.values()))
+    if rows and _is_units(rows[0]):
+        units = rows.pop(0)
+        header = Row(header.number, [f"{cell} {units(i)}".strip() for i, cell in enumerate(header.cells)])
     body = [row for row in rows if row.cells != header.cells and not _is_footer(row)]
+    if len(body) > 2 and _is_summary(body[-1], body[:-1]):
+        body.pop()
     if len(body) < len(rows):
         notes.append(
             f"has {len(rows) - len(body)} row(s) of totals, remarks or repeated headers, which were left out"
@@ -258,3 +265,30 @@ def _is_footer(row: Row) -> bool:
     if not isinstance(filled[0], str) or not _FOOTER.match(filled[0]):
         return False
     return not any(map(cells.looks_numeric, filled[1:])) or filled[0].startswith("# ")
+
+
+def _is_units(row: Row) -> bool:
+    texts = [words(cell) for cell in row.cells if cell != ""]
+    return any(map(cells.unit_in, texts)) and not any(
+        cells.looks_numeric(cell) or cells.tenor(cell) for cell in row.cells
+    )
+
+
+def _is_summary(row: Row, above: list[Row]) -> bool:
+    """Total is also a company's name, so a row with that label counts only if it does sum a column."""
+    label = words(next(cell for cell in row.cells if cell != ""))
+    if label not in ("total", "totals", "sum", "grand total", "average", "mean"):
+        return False
+    for column in range(len(row.cells)):
+        with contextlib.suppress(InputError):
+            last, *others = (cells.number(each(column), lambda: ".", ",") for each in (row, *above))
+            values = [x.value for x in others if x is not None]
+            divisor = len(values) if label in ("average", "mean") else 1
+            if (
+                last
+                and last.value
+                and len(values) > 1
+                and math.isclose(last.value, sum(values) / divisor, rel_tol=1e-3)
+            ):
+                return True
+    return False

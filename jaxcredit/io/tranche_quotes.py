@@ -58,7 +58,10 @@ def read_tranches(path: str | PathLike, **reading: Any) -> TrancheQuotes:
         )
         points = dict(zip(layers, ends.reshape(-1, 2).tolist(), strict=True))
         running = np.nan_to_num(columns.spreads(sheet, of["running"]))
-        upfront = np.nan_to_num(columns.marked(sheet, of["upfront"], "upfront"))
+        upfront = columns.marked(sheet, of["upfront"], "upfront")
+        if found["upfront"] is not None and np.isnan(upfront).any():
+            sheet.notes.append(f"gives {np.isnan(upfront).sum()} quote(s) no upfront, so it is 0")
+        upfront = np.nan_to_num(upfront)
         widths = columns.plain_numbers(sheet, found["ask"]) - columns.plain_numbers(sheet, found["bid"])
         mids = columns.plain_numbers(sheet, found["bid"]) + widths / 2
         # an upfront is only part of what the buyer pays: the running coupon adds about its sum to maturity

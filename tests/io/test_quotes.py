@@ -16,6 +16,8 @@ SPELLINGS = {
     "1,Café,x,0.5%,12.005%,\n2,B,y,n/a,3%,\n",
     "decimal commas": "name;0,5;5\r\nCafé;50;1.200,5\r\nB;;300\r\n",
     "thousands separators": 'name,6M,5Y\nCafé,50,"1,200.5"\nB,,300\n',
+    "a row of units": "name,6M,5Y\n,%,bp\nCafé,0.5,1200.5\nB,,300\n",
+    "a row of totals": "name,6M,5Y\nCafé,50,1200.5\nB,,300\nTotal,50,1500.5\n",
     "units in the header": "name,6M (%),5Y decimal\nCafé,0.5,0.12005\nB,,0.03\n",
 }
 
@@ -58,6 +60,10 @@ def test_assumptions_are_noted_and_tiers_kept_apart(tmp_path):
     curves = read(tmp_path, "ticker,tier,5Y,recovery\nA,SNRFOR,100,40\nA,SUBLT2,200,20\n")
     assert (curves.names, curves.recovery.tolist()) == (("A SNRFOR", "A SUBLT2"), [0.4, 0.2])
     assert any("basis points" in note for note in curves.notes)
+
+
+def test_total_can_be_a_name(tmp_path):
+    assert read(tmp_path, "name,5Y\nA,100\nB,120\nTotal,35\n").names == ("A", "B", "Total")
 
 
 def test_a_tight_market_weighs_more(tmp_path):
