@@ -7,6 +7,9 @@ import jax
 import jaxcredit
 
 os.environ["JAXCREDIT_CACHE"] = ""
+if jax.__version_info__[:2] == (0, 10):
+    # Compiling is most of the run, and XLA's older code generator halves it. Subprocesses use the default.
+    os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
 jaxcredit.use_devices("cpu:2")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -46,9 +46,10 @@ class CurvePricer:
         survival = np.exp(intensity * np.expm1(-decay * self.times) / decay) * alive
         return self.loss * (self.protection @ survival) / (self.annuity @ survival)
 
-    def fit(self, market: np.ndarray, offsets: np.ndarray, ridge: float = 1e-3, floor: float = 1e-4) -> float:
-        """The relative RMSE at the best of the starts, with jaxcredit's starting values, bounds and
-        objective."""
+    def fit(
+        self, market: np.ndarray, offsets: np.ndarray, ridge: float = 1e-3, floor: float = 1e-4
+    ) -> np.ndarray:
+        """The parameters from the best start, with jaxcredit's starting values, bounds and objective."""
         short, long = market[[0, -1]] / self.loss
         scale = np.array([short, 1, 1, 1, long, 1, 1])
         start = np.array([0.7, 0.4, 0.1, 2.0, 0.6, 0.3, 0.3])
@@ -57,19 +58,21 @@ class CurvePricer:
             np.array([30, 50, 100, 100, 300, 30, 30]),
         )
 
-        def errors(theta: np.ndarray) -> np.ndarray:
-            return (
-                self.spreads(scale * np.clip(start * np.exp(np.minimum(theta, 50)), low, high)) / market - 1
-            )
+        def parameters(theta: np.ndarray) -> np.ndarray:
+            return scale * np.clip(start * np.exp(np.minimum(theta, 50)), low, high)
 
         def residuals(theta: np.ndarray) -> np.ndarray:
-            found = errors(theta)
+            found = self.spreads(parameters(theta)) / market - 1
             return np.concatenate([found, theta * np.sqrt((found @ found + floor) * ridge)])
 
         best = min(
-            (least_squares(residuals, offset, method="lm") for offset in offsets), key=lambda fit: fit.cost
+            (least_squares(residuals, offset, method="lm", ftol=1e-5, x_scale=1.0) for offset in offsets),
+            key=lambda fit: fit.cost,
         )
-        return float(np.sqrt(np.mean(errors(best.x) ** 2)))
+        return parameters(best.x)
+
+    def rmse(self, parameters: np.ndarray, market: np.ndarray) -> float:
+        return float(np.sqrt(np.mean((self.spreads(parameters) / market - 1) ** 2)))
 
 
 def contagion_cds(p: dict[str, Any], maturity: float, lags: int = 40, accuracy: float = 1e-9) -> float:

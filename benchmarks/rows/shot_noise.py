@@ -39,7 +39,7 @@ def calibration(count: int) -> Pair:
 
     return Pair(
         lambda: jc.calibrate("shot_noise", curves, regimes=2, discount=0.02, each=True),
-        lambda: [pricer.fit(row, offsets) for row in spreads],
+        lambda: [pricer.rmse(pricer.fit(row, offsets), row) for row in spreads],
         gap,
         0.005,
     )

@@ -4,6 +4,7 @@ import functools
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
@@ -32,9 +33,10 @@ def _scales(quotes: CurveQuotes) -> tuple[Array, Levels]:
 
 
 def _one(
-    shared: tuple[Space, CurveLegs], theta: Array, row: tuple
+    shared: tuple[Space, CurveLegs, tuple], theta: Array, row: Array
 ) -> tuple[Model, CurveLegs, CurveQuotes, Array]:
-    (space, legs), (day, *rest) = shared, row
+    space, legs, rows = shared
+    day, *rest = jax.tree.map(lambda x: x[row], rows)
     quotes, spreads, levels = jax.tree.map(lambda x: x[None], rest)
     legs = jax.tree.map(lambda x: x[0] if len(x) == 1 else x[day], legs)
     return space.model(theta, levels._replace(pool=levels.pool[0]), quotes.recovery), legs, quotes, spreads
@@ -42,41 +44,40 @@ def _one(
 
 @functools.partial(jax.jit, static_argnames="devices")
 def _errors(
-    shared: tuple, theta: Float[Array, "row free"], rows: tuple, devices: tuple
-) -> tuple[Array, Array]:
-    """Jacobians and errors."""
+    shared: tuple, points: Float[Array, "row 1+free"], devices: tuple
+) -> Float[Array, "row tenor 1+free"]:
+    """From a curve's number and coordinates to its errors and their slopes. One array each way is quickest."""
 
-    def errors(shared: tuple, theta: Array, row: tuple) -> tuple[Array, Array]:
-        model, legs, quotes, spreads = _one(shared, theta, row)
-        return (legs.errors(model.marginals(legs.grid), model.names.recovery, quotes, spreads)[0],) * 2
+    def one(shared: tuple, point: Array) -> Array:
+        def errors(theta: Array) -> tuple[Array, Array]:
+            model, legs, quotes, spreads = _one(shared, theta, point[0].astype(int))
+            return (legs.errors(model.marginals(legs.grid), model.names.recovery, quotes, spreads)[0],) * 2
 
-    def some(shared: tuple, part: tuple) -> Any:
-        return jax.vmap(jax.jacfwd(functools.partial(errors, shared), has_aux=True))(*part)
+        slopes, values = jax.jacfwd(errors, has_aux=True)(point[1:])
+        return jnp.column_stack([values, slopes])
 
-    return over_devices(some, shared, (theta, rows), devices)
+    return over_devices(jax.vmap(one, (None, 0)), shared, points, devices)
 
 
 @jax.jit
-def _priced(shared: tuple, theta: Float[Array, "row free"], rows: tuple) -> Any:
+def _priced(shared: tuple, points: Float[Array, "row 1+free"]) -> Any:
     """Each curve's model, market and model par spreads, and roughness."""
 
-    def one(theta: Array, row: tuple) -> Any:
-        model, legs, quotes, _ = _one(shared, theta, row)
+    def one(point: Array) -> Any:
+        model, legs, quotes, _ = _one(shared, point[1:], point[0].astype(int))
         exposure = model.marginals(legs.grid)
         protection, annuity = legs.legs(exposure, model.names.recovery)
         market = quotes.coupon + quotes.upfront / annuity
         return model, market[0], (protection / annuity)[0], legs.grid.roughness(exposure.outstanding)
 
-    return jax.vmap(one)(theta, rows)
+    return jax.vmap(one)(points)
 
 
-def _in_batches(f: Any, size: int, theta: np.ndarray, rows: Any, chosen: Int[np.ndarray, "row"]) -> Any:
+def _in_batches(f: Any, size: int, rows: Int[np.ndarray, "row"], theta: np.ndarray) -> Any:
     """`f` on batches of one size, so that it compiles once. They are all queued before any is read."""
-    picks = [
-        np.minimum(np.arange(first, first + size), len(chosen) - 1) for first in range(0, len(chosen), size)
-    ]
-    parts = [f(theta[pick], jax.tree.map(lambda x, pick=pick: x[chosen[pick]], rows)) for pick in picks]
-    return jax.tree.map(lambda *each: np.concatenate(each)[: len(chosen)], *parts)
+    points = np.pad(np.column_stack([rows, theta]), ((0, -len(rows) % size), (0, 0)), "edge")
+    parts = [f(part) for part in np.split(points, len(points) // size)]
+    return jax.tree.map(lambda *each: np.concatenate(each)[: len(rows)], *parts)
 
 
 def fit_each(curves: Curves, request: Request) -> Fit:
@@ -100,16 +101,17 @@ def fit_each(curves: Curves, request: Request) -> Fit:
     legs, fine = (
         curve_legs(make_grid([horizon_of(contracts.days)], level), contracts.days) for level in (0, 2)
     )
-    shared, batch = on_all_devices((space, legs)), len(devices) * chunk_rows(2.0**13)
+    shared, batch = on_all_devices((space, legs, rows)), len(devices) * chunk_rows(2.0**13)
 
     def evaluate(problems: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return _in_batches(lambda *part: _errors(shared, *part, devices), batch, theta, rows, problems)[::-1]
+        found = _in_batches(lambda points: _errors(shared, points, devices), batch, problems, theta)
+        return found[..., 0], found[..., 1:]
 
     weights = np.where(quotes.quoted, curves.weights[usable], 0.0)
-    search = request.search(accuracy=1e-5, starts=4, steps=6, trial_steps=12, max_steps=400, floor=1e-4)
+    search = request.search(accuracy=1e-5, starts=4, steps=3, trial_steps=14, max_steps=400, floor=1e-4)
     point, converged, steps = minimise(evaluate, weights, search, space.starts(search.starts, request.seed))
-    priced = functools.partial(_priced, jax.device_put((space, fine)))
-    models, market, spreads, roughness = _in_batches(priced, batch, point.theta, rows, np.arange(len(usable)))
+    priced = functools.partial(_priced, jax.device_put((space, fine, rows)))
+    models, market, spreads, roughness = _in_batches(priced, batch, np.arange(len(usable)), point.theta)
     labels, bound = space.labels(), space.at_bounds(point.theta)
     loose, idle = (
         poorly_identified(point, quotes.quoted.sum(1), search.floor),

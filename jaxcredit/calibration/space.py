@@ -102,18 +102,22 @@ class Space(eqx.Module):
         return jax.tree.unflatten(structure, leaves)
 
     def starts(self, count: int, seed: int) -> Float[np.ndarray, "start free"]:
-        """The usual start; then, with regimes, its mirror image, a stress that passes; then random ones."""
-        found = np.random.default_rng(seed).normal(size=(count, self.size))
-        mirrored = self.template.regimes.count > 1 and count > 1
-        found[: 1 + mirrored] = 0
-        for block in self.blocks if mirrored else ():
+        """The usual start; then, with regimes, a stress that passes and a rare, severe one; then random ones."""
+        found = np.random.default_rng(seed).normal(size=(max(count, 3), self.size))
+        switching = self.template.regimes.count > 1
+        found[: 3 if switching else 1] = 0
+        for block in self.blocks if switching else ():
             origin, index = np.asarray(block.origin), np.asarray(block.index)
             if block.rule.key == "regimes.generator":
-                moved = np.where(np.tri(len(origin), dtype=bool), -1.0, 2.0)
+                passing, severe = (
+                    np.where(np.tri(len(origin), dtype=bool), -1.0, 2.0),
+                    np.full(origin.shape, -3.0),
+                )
             else:
-                moved = origin[..., ::-1] - origin if isinstance(block.rule.start, tuple) else 0 * origin
-            found[1, index[index >= 0]] = moved[index >= 0]
-        return found
+                passing = origin[..., ::-1] - origin if isinstance(block.rule.start, tuple) else 0 * origin
+                severe = -passing
+            found[1:3, index[index >= 0]] = passing[index >= 0], severe[index >= 0]
+        return found[:count]
 
     def labels(self) -> list[str]:
         """The path of each coordinate."""

@@ -38,6 +38,7 @@ def use_devices(
         raise InputError(
             "JAX has already started its devices; call use_devices before any other work"
         ) from None
+    _wait_patiently()
     if platform:
         jax.config.update("jax_platforms", "cpu" if platform == "cpu" else "cuda")
     if coordinator is not None:
@@ -55,6 +56,17 @@ def use_devices(
         raise InputError(
             f"device {device!r}: JAX finds no GPU; install the 'cuda' extra, or use the cpu"
         ) from None
+
+
+def _wait_patiently() -> None:
+    """XLA ends the process if one CPU device waits 40 s for another, as it may late in a long simulation."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    if jax.__version_info__[:2] == (0, 10) and "collective_call" not in flags:  # an unknown flag is fatal too
+        waits = (
+            f"--xla_cpu_collective_{stage}timeout_seconds=86400"
+            for stage in ("", "call_warn_stuck_", "call_terminate_")
+        )
+        os.environ["XLA_FLAGS"] = " ".join([flags, *waits]).strip()
 
 
 def _cores() -> int:

@@ -27,8 +27,9 @@ def test_each_curve_fits_as_well_as_scipy_and_a_bad_one_fails_alone():
     assert [line["status"] == "ok" for line in fit.curves] == [True, True, True, False, True]
     assert len(fit.curves[4]["tenors"]) == 7
     assert "name.*.recovery" in fit.held
-    assert fit.curves[0]["relative_rmse"] < 1.02 * CurvePricer(CURVES.tenors, 0.02, 0.4).fit(
-        spreads[0], np.zeros((1, 7))
+    peer = CurvePricer(CURVES.tenors, 0.02, 0.4)
+    assert fit.curves[0]["relative_rmse"] < 1.02 * peer.rmse(
+        peer.fit(spreads[0], np.zeros((1, 7))), spreads[0]
     )
     saved = jc.load_deal(fit.to_dict()["curves"][0]["deal"])
     np.testing.assert_allclose(repriced(saved.model, fit.curves[0]), fit.curves[0]["model"], rtol=1e-9)

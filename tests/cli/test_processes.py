@@ -15,7 +15,9 @@ W1 = 0.050167873239235
 
 
 def start(*arguments, **environment):
-    inherited = {key: value for key, value in os.environ.items() if key != "JAX_ENABLE_X64"}
+    inherited = {
+        key: value for key, value in os.environ.items() if key not in ("JAX_ENABLE_X64", "XLA_FLAGS")
+    }
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     return subprocess.Popen([sys.executable, *map(str, arguments)], env=inherited | environment, **pipes)
 
