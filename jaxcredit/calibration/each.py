@@ -46,7 +46,7 @@ def _one(
 def _errors(
     shared: tuple, points: Float[Array, "row 1+free"], devices: tuple
 ) -> Float[Array, "row tenor 1+free"]:
-    """From a curve's number and coordinates to its errors and their slopes. One array each way is quickest."""
+    """From a curve's number and coordinates to its errors and their slopes, one array each way."""
 
     def one(shared: tuple, point: Array) -> Array:
         def errors(theta: Array) -> tuple[Array, Array]:

@@ -1,7 +1,6 @@
 """Fitting one model to all of a day's quotes."""
 
 import functools
-import warnings
 from typing import Any
 
 import jax
@@ -15,7 +14,6 @@ from jaxcredit.calibration.problem import Problem, day_legs
 from jaxcredit.calibration.report import NO_VALID_START, NOT_CONVERGED, Fit, Line, curve_line, diagnosis
 from jaxcredit.calibration.request import Request
 from jaxcredit.calibration.solver import Solver
-from jaxcredit.engines.pricer import price
 from jaxcredit.engines.results import Result
 from jaxcredit.market.quotes import TrancheQuote
 from jaxcredit.models.base import Model
@@ -113,9 +111,7 @@ def fit_day(fit: Fit, problem: Problem, request: Request, warm: np.ndarray | Non
                     "factors": problem.factors.tolist(),
                 }
             if problem.quotes:
-                with warnings.catch_warnings():
-                    warnings.filterwarnings("ignore", ".*was not priced")
-                    results = dict(price(model, problem.products, paths=request.paths, seed=request.seed))
+                results = solver.priced(model)
             if converged[0]:
                 fit._hedger = functools.partial(
                     hedges, problem, solver.objective, solver.search(), theta, model, request

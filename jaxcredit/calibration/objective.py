@@ -41,6 +41,8 @@ class Objective(eqx.Module):
     proposal: Model | None = None
     """Where tranches are simulated, events are drawn at this model's rates, so that the errors are smooth."""
     seed: Any = None
+    correction: Any = None
+    """Each simulated quote's `coverage` on all the paths, as a multiple of that on the search's."""
 
     def names_model(self, theta: Array, quotes: CurveQuotes) -> tuple[Model, Float[Array, "name"]]:
         """The model of the quoted names, and by what factor each one's loading had to shrink."""
@@ -91,10 +93,8 @@ class Objective(eqx.Module):
         assert self.plan is not None
         moments, missing = plan_moments(self.pool(names), self.plan, self.proposal, self.seed)
         protection, annuity = jnp.stack([each[:2] for each in moments]).T
-        received = jnp.where(
-            market.upfront < 0, -market.upfront, 0.0
-        )  # on both sides, so that none is negative
-        return (protection + received) / (market.upfront + received + market.running * annuity) - 1, missing
+        ratios = coverage(protection, annuity, market)
+        return (ratios if self.correction is None else ratios * self.correction) - 1, missing
 
     def errors(self, theta: Array, market: Market) -> Float[Array, "error"]:
         parts = [self.curve_errors(theta, market.curves).ravel()] if self.fits_curves else []
@@ -102,6 +102,12 @@ class Objective(eqx.Module):
             parts
             + ([self.pool_errors(self.names_model(theta, market.curves)[0], market)[0]] if self.plan else [])
         )
+
+
+def coverage(protection: Any, annuity: Any, market: Market) -> Float[Array, "quote"]:
+    """Protection over payments. An upfront received is added to both, so that neither is negative."""
+    received = jnp.where(market.upfront < 0, -market.upfront, 0.0)
+    return (protection + received) / (market.upfront + received + market.running * annuity)
 
 
 def plan_moments(model: Model, plan: Plan, proposal: Model | None, seed: Any) -> tuple[list[Array], Array]:

@@ -2,12 +2,14 @@
 
 import dataclasses
 import functools
+import warnings
 
 import jax
 import numpy as np
 
 from jaxcredit.calibration.objective import (
     Objective,
+    coverage,
     curve_slopes,
     model_slopes,
     pool_slopes,
@@ -17,8 +19,10 @@ from jaxcredit.calibration.optimiser import Outcome, Point, Search, minimise
 from jaxcredit.calibration.problem import Problem
 from jaxcredit.calibration.request import Request
 from jaxcredit.engines.plan import make_plan
+from jaxcredit.engines.pricer import price
+from jaxcredit.engines.results import Result
 from jaxcredit.models.base import Model
-from jaxcredit.models.parameters import slots
+from jaxcredit.models.parameters import checked, slots
 from jaxcredit.numerics.arrays import tolerance
 
 _WALL = 1e-5
@@ -64,7 +68,11 @@ class Solver:
         slow = proposal is not None or (not problem.equal and not model.needs_hazard)
         plan = dataclasses.replace(plan, level=-1 if slow else 0)
         self.objective = dataclasses.replace(
-            problem.objective, plan=plan, proposal=proposal, seed=np.uint32(request.seed)
+            problem.objective,
+            plan=plan,
+            proposal=proposal,
+            seed=np.uint32(request.seed),
+            correction=None if proposal is None else np.ones(len(problem.quotes)),
         )
 
     def _pool_at(self, theta: np.ndarray) -> tuple:
@@ -110,6 +118,23 @@ class Solver:
         errors, slopes = (np.concatenate(x, axis=1) for x in zip(*parts, strict=True))
         return errors, slopes
 
+    def priced(self, model: Model) -> dict[str, Result]:
+        """The pool's quotes as `price` gives them."""
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*was not priced")
+            return dict(price(model, self.problem.products, paths=self.request.paths, seed=self.request.seed))
+
+    def _correct(self, theta: np.ndarray) -> None:
+        """Remove the sampling error of the search's few paths, as all the paths show it here."""
+        results = self.priced(checked(self.models(theta)[1])).values()
+        legs = np.array([(result.protection_leg, result.annuity) for result in results]).T
+        correction = np.asarray(
+            coverage(legs[0], legs[1], self.problem.market) / (1 + self._pool_at(theta)[1][0])
+        )
+        self.objective = dataclasses.replace(
+            self.objective, correction=np.nan_to_num(correction, nan=1.0).clip(0.2, 5.0)
+        )
+
     def search(self) -> Search:
         problem, plan = self.problem, self.objective.plan
         names = len(problem.rows) if self.objective.fits_curves else 1
@@ -142,6 +167,6 @@ class Solver:
         )
         found = minimise(self.evaluate, weights, self.search(), starts, None if warm is None else warm[None])
         if self.objective.proposal is not None and np.isfinite(found.point.cost[0]):
-            self.size_for(found.point.theta[0])  # draw again, at the fitted rates
+            self._correct(found.point.theta[0])
             found = minimise(self.evaluate, weights, self.search(), None, found.point.theta)
         return found

@@ -102,7 +102,7 @@ class Space(eqx.Module):
         return jax.tree.unflatten(structure, leaves)
 
     def starts(self, count: int, seed: int) -> Float[np.ndarray, "start free"]:
-        """The usual start; then, with regimes, a stress that passes and a rare, severe one; then random ones."""
+        """The usual start; with regimes, a passing stress and a rare, severe one; then random ones."""
         found = np.random.default_rng(seed).normal(size=(max(count, 3), self.size))
         switching = self.template.regimes.count > 1
         found[: 3 if switching else 1] = 0

@@ -31,7 +31,7 @@ def print_json(value: Any) -> None:
 def number(value: float | None, style: str = ".6g", scale: float = 1.0, error: float | None = None) -> str:
     if value is None or math.isnan(value):
         return ""
-    return format(value * scale, style) + ("" if error is None else f" ± {error * scale:.2g}")
+    return format(value * scale + 0.0, style) + ("" if error is None else f" ± {error * scale:.2g}")
 
 
 def print_table(rows: Sequence[dict[str, str]], title: str = "") -> None:
