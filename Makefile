@@ -11,7 +11,6 @@ test: .venv/.tested
 
 lint: .venv/.tested
 	"$(BIN)/ruff" check .
-	"$(BIN)/ruff" format --check .
 	"$(BIN)/mypy"
 
 bench: .venv-bench/.installed

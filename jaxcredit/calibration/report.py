@@ -9,9 +9,9 @@ import numpy as np
 
 from jaxcredit.engines.pricer import Products
 from jaxcredit.errors import InputError
-from jaxcredit.io.deal_writer import deal_tables
 from jaxcredit.market.quotes import Curves
 from jaxcredit.models.base import Model
+from jaxcredit.models.description import model_tables
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -97,7 +97,7 @@ class Fit:
         """As `jaxcredit calibrate --json` prints it."""
         curves = [dict(line) for line in self.curves]
         for line, model in zip(curves, self.models if self.each else (), strict=False):
-            line["deal"] = None if model is None else deal_tables(model, (), self.valuation_date(line))
+            line["deal"] = None if model is None else model_tables(model, self.valuation_date(line))
         return {
             "curves": curves,
             "tranches": self.tranches,

@@ -8,8 +8,8 @@ from typing import Any
 
 from jaxcredit.errors import InputError, place, unknown
 from jaxcredit.io.files import decode, read_bytes
+from jaxcredit.models.description import FORMAT
 
-FORMAT = 1
 _TOP = ("format", "valuation_date", "regimes", "discount", "model", "name", "product")
 
 
