@@ -20,7 +20,10 @@ QUOTES = {
 @pytest.mark.parametrize("day", [19, 20, 21])
 def test_quantlib_reprices_the_quotes_on_our_curves_around_a_roll(day):
     today = dt.date(2020, 3, day)
-    curves = jc.Curves(list(QUOTES), TENORS, np.array(list(QUOTES.values())) / 1e4, dates=today)
+    spreads = np.array(list(QUOTES.values())) / 1e4
+    if day == 19:  # 3M matures at step-in, where QuantLib differs; only the distressed curve keeps it
+        spreads[[0, 3], 1] = np.nan
+    curves = jc.Curves(list(QUOTES), TENORS, spreads, dates=today)
     found = jc.bootstrap(curves, -0.005, standard=True)
     assert [status[:21] for status in found.status] == [
         "ok",
@@ -34,8 +37,7 @@ def test_quantlib_reprices_the_quotes_on_our_curves_around_a_roll(day):
         alive = found.times[row] > 0
         curve = market.hazard_curve(found.times[row][alive], np.asarray(found.hazard)[row][alive])
         for tenor, spread in zip(curves.tenors[1:], curves.spreads[row][1:], strict=True):
-            # QuantLib drops the last coupon of a contract that matures on the step-in date
-            if np.isfinite(spread) and (market.maturity(tenor) - today).days > 1:
+            if np.isfinite(spread):
                 assert market.clean_upfront(
                     market.trade(market.maturity(tenor), spread, 1e7, curve)
                 ) == pytest.approx(0, abs=0.01)
