@@ -38,7 +38,7 @@ def use_devices(
         raise InputError(
             "JAX has already started its devices; call use_devices before any other work"
         ) from None
-    _wait_patiently()
+    _set_cpu_flags()
     if platform:
         jax.config.update("jax_platforms", "cpu" if platform == "cpu" else "cuda")
     if coordinator is not None:
@@ -58,15 +58,19 @@ def use_devices(
         ) from None
 
 
-def _wait_patiently() -> None:
-    """XLA ends the process if one CPU device waits 40 s for another, as it may late in a long simulation."""
+def _set_cpu_flags() -> None:
+    """Add XLA's flags for a CPU, but for those that the user has set."""
+    if jax.__version_info__[:2] != (0, 10):  # a flag that XLA does not know is fatal
+        return
+    # XLA ends the process if one device waits 40 s for another, as it may late in a long simulation
+    stages = ("", "call_warn_stuck_", "call_terminate_")
+    wanted = {f"--xla_cpu_collective_{stage}timeout_seconds": "86400" for stage in stages}
+    wanted["--xla_cpu_prefer_vector_width"] = "512"
+    if jax.config.values["jax_num_cpu_devices"] > 1:  # the devices fill the cores, so threads only contend
+        wanted["--xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
     flags = os.environ.get("XLA_FLAGS", "")
-    if jax.__version_info__[:2] == (0, 10) and "collective_call" not in flags:  # an unknown flag is fatal too
-        waits = (
-            f"--xla_cpu_collective_{stage}timeout_seconds=86400"
-            for stage in ("", "call_warn_stuck_", "call_terminate_")
-        )
-        os.environ["XLA_FLAGS"] = " ".join([flags, *waits]).strip()
+    added = (f"{flag}={value}" for flag, value in wanted.items() if flag not in flags)
+    os.environ["XLA_FLAGS"] = " ".join([flags, *added]).strip()
 
 
 def _cores() -> int:

@@ -5,6 +5,7 @@ can be mixed before it is turned back. Arrays have the scenarios along their las
 """
 
 import functools
+import math
 from collections.abc import Callable
 
 import jax
@@ -16,7 +17,7 @@ from jaxcredit.numerics.arrays import added, stored
 from jaxcredit.numerics.batching import chunk_rows
 from jaxcredit.numerics.split import Split
 
-_GROUP = 16
+_GROUP, _MIDDLE = 16, 8
 Polynomials = Float[Array, "term *halves group*batch"]
 
 
@@ -40,16 +41,18 @@ def _tree(miss: Float[Array, "name batch"]) -> list[Polynomials]:
     return levels
 
 
-def _angles(terms: int, names: int) -> np.ndarray:
+def _angles(powers: np.ndarray, names: int) -> np.ndarray:
     """An odd number of roots of unity leaves out −1, where a factor can vanish."""
     size = (names + 1) | 1
-    return 2 * np.pi / size * (np.outer(np.arange(size // 2 + 1), np.arange(terms)) % size)
+    return 2 * np.pi / size * (np.outer(np.arange(size // 2 + 1), powers) % size)
 
 
 def _at_roots(groups: Polynomials, names: int, batch: int) -> Split:
-    """[root, group, batch]."""
-    angles = _angles(len(groups), names)
-    return Split(np.cos(angles) @ groups, np.sin(angles) @ groups).map(lambda x: x.reshape(len(x), -1, batch))
+    """[root, group, batch], over x^_MIDDLE: terms then pair up about the middle, which halves the work."""
+    angles, upper, lower = _angles(np.arange(_MIDDLE + 1), names), groups[_MIDDLE:], groups[_MIDDLE::-1]
+    cos, sin = np.cos(angles) * np.where(np.arange(_MIDDLE + 1), 1.0, 0.5), np.sin(angles)[:, 1:]
+    values = Split(cos @ (upper + lower), sin @ (upper - lower)[1:])
+    return values.map(lambda x: x.reshape(len(x), -1, batch))
 
 
 def _multiplied(values: Split) -> Split:
@@ -89,7 +92,7 @@ def count_matrix(names: int) -> Float[np.ndarray, "count k"]:
     """What takes a `count_spectrum` to the probabilities of 0..names."""
     if names <= _GROUP:
         return np.eye(names + 1)
-    angles = _angles(names + 1, names)
+    angles = _angles(np.arange(names + 1) - _MIDDLE * math.ceil(names / _GROUP), names)
     scale = np.where(np.arange(len(angles)) == 0, 1.0, 2.0)[:, None] / ((names + 1) | 1)
     return np.concatenate([scale * np.cos(angles), scale * np.sin(angles)]).T
 
@@ -116,7 +119,7 @@ def without_each(
             size = sum(x * x for x in jax.tree.leaves(values)) + jnp.finfo(miss.dtype).tiny ** 0.9
             rest = (_multiplied(values) * values.conjugate()).map(lambda x: (x / size).reshape(len(x), -1))
             u, v = jnp.split((payoffs @ count_matrix(names)[:-1])[:, None], 2, axis=2)
-            cos, sin = (f(_angles(terms, names)).T[None] for f in (np.cos, np.sin))
+            cos, sin = (f(_angles(np.arange(terms) - _MIDDLE, names)).T[None] for f in (np.cos, np.sin))
             means = (u * cos + v * sin) @ rest.real + (v * cos - u * sin) @ rest.imag
         for level in reversed(levels):
             other, terms, means = level[None, :, ::-1], len(level) - 1, stored(means)
