@@ -25,7 +25,7 @@ Stages = list[Split]
 def propagate(
     generator: Float[Array, "regime regime"],
     psi: Inexact[Array, "case #regime time"],
-    speed: Float[Array | np.ndarray, "#case time"],
+    speed: Float[Array | np.ndarray, "1 time"],
     start: Inexact[Array, "#case regime column"],
 ) -> tuple[Inexact[Array, "case time"], Inexact[Array, "case regime column time"]]:
     """Solve from v(0) = `start`. Returns (a, u) with v = e^a·u, so that tiny values keep their digits."""
@@ -43,10 +43,14 @@ def propagate(
     def by_stage(values: Array) -> Array:
         return stored(values.reshape(cases, count, STAGES).T).reshape(STAGES, count * cases)
 
-    slowness = by_stage(jnp.broadcast_to(1 / speed, (cases, size)))
-    stages = _collocate(
-        generator, [Split.of(psi[:, j] - shift).map(by_stage) for j in range(regimes)], slowness
-    )
+    def turned(x: Array, axes: tuple[int, ...]) -> Array:
+        """Of two regimes the slowest is put last. Its shifted ψ is 0, so all cases share its block."""
+        return jnp.where(slowest == 0, jnp.flip(x, axes), x) if regimes == 2 else x
+
+    rest = turned(psi, (1,)) - shift[:, None]
+    generator, start = turned(generator, (0, 1)), turned(start, (1,))
+    shifted = [Split.of(rest[:, j]).map(by_stage) for j in range(1 if regimes == 2 else regimes)]
+    stages = _collocate(generator, shifted, (1 / speed).reshape(count, STAGES).T)
 
     def cross(left: Split, propagator: Split) -> tuple[Split, Split]:
         return apply(propagator, left), left
@@ -58,7 +62,7 @@ def propagate(
     lefts = lefts.map(lambda x: stored(x.transpose(1, 2, 0, 3)).reshape(regimes, -1, count * cases))
     values = _together(jnp.stack, [apply(each, lefts).map(stored) for each in stages])
     values = values.map(lambda x: x.reshape(regimes, STAGES, -1, count, cases).transpose(4, 0, 2, 3, 1))
-    return cumulative(shift, speed), values.joined().reshape(cases, regimes, -1, size)
+    return cumulative(shift, speed), turned(values.joined().reshape(cases, regimes, -1, size), (1,))
 
 
 def _together(join: Callable[[Any], Array], arrays: list[Split]) -> Split:
@@ -72,45 +76,52 @@ def _slope(slowness: Float[Array, "stage batch"]) -> Split:
 
 @jax.jit
 def _collocate(
-    generator: Float[Array, "regime regime"], psi: list[Split], slowness: Float[Array, "stage batch"]
+    generator: Float[Array, "regime regime"], psi: list[Split], by_panel: Float[Array, "stage panel"]
 ) -> Stages:
-    """Stage values of each panel's propagator, for ψ [stage, batch] in each regime."""
+    """Stage values of each panel's propagator, for ψ [stage, batch] in each regime but a last of two."""
+
+    def for_cases(x: Array) -> Array:
+        return stored(jnp.repeat(x, psi[0].real.shape[1] // x.shape[-1], axis=-1))
 
     def operator(x: Stages) -> Stages:
-        switched = (added(Split(rate) * each for rate, each in zip(row, x, strict=True)) for row in generator)
-        return [
-            apply(_slope(slowness), own) - rate[:, None] * own - rest
-            for own, rate, rest in zip(x, psi, switched, strict=True)
-        ]
+        moved = [added(Split(rate) * each for rate, each in zip(row, x, strict=True)) for row in generator]
+        for j, rate in enumerate(psi):
+            moved[j] += rate[:, None] * x[j]
+        return [apply(_slope(slowness), own) - rest for own, rest in zip(x, moved, strict=True)]
 
     def solve_transposed(_: Any, b: Stages) -> Stages:
         return _solve([each.conjugate().map(lambda x: x.swapaxes(0, 1)) for each in factors], b)
 
+    slowness, last = for_cases(by_panel), None
+    if len(generator) == 2:
+        block = _slope(by_panel) - Split(generator[1, 1] * np.eye(STAGES)[..., None])
+        last = _inverted(jax.lax.stop_gradient(block), ()).map(for_cases)
     coupling = Split(jnp.broadcast_to(generator[..., None], (*generator.shape, slowness.shape[1])))
-    factors = _factorise(jax.lax.stop_gradient((coupling, psi, slowness)), ())
+    factors = _factorise(jax.lax.stop_gradient((coupling, psi, slowness, last)), ())
     pulls = (
-        DERIVATIVE.sum(1)[:, None, None] * row[None, :, None] * slowness[:, None] for row in np.eye(len(psi))
+        DERIVATIVE.sum(1)[:, None, None] * row[None, :, None] * slowness[:, None]
+        for row in np.eye(len(generator))
     )
     forcing = [Split(pull, None if psi[0].imag is None else jnp.zeros_like(pull)) for pull in pulls]
     return jax.lax.custom_linear_solve(operator, forcing, lambda _, b: _solve(factors, b), solve_transposed)
 
 
 @batch_last
-def _factorise(system: tuple[Split, list[Split], Array], _: tuple) -> list[Split]:
-    (coupling, psi, slowness), eye = system, np.eye(STAGES, dtype=bool)[..., None]
+def _inverted(matrix: Split, _: tuple) -> Split:
+    return invert(matrix)
+
+
+@batch_last
+def _factorise(system: tuple[Split, list[Split], Array, Split | None], _: tuple) -> list[Split]:
+    (coupling, psi, slowness, last), eye = system, np.eye(STAGES, dtype=bool)[..., None]
 
     def block(i: int, j: int) -> Split:
         diagonal = (psi[i] if i == j else psi[i].map(jnp.zeros_like)) + coupling[None, i, j]
         rest = diagonal[None].map(lambda x: jnp.where(eye, -x, 0.0))
         return _slope(slowness) + rest if i == j else rest
 
-    if len(psi) == 2:  # the off-diagonal blocks are multiples of the identity: two half-size inverses do
-        second = invert(block(1, 1))
-        return [
-            coupling,
-            invert(block(0, 0) - (coupling[0, 1] * coupling[1, 0])[None, None] * second),
-            second,
-        ]
+    if last is not None:  # the off-diagonal blocks are multiples of the identity: half-size inverses do
+        return [coupling, invert(block(0, 0) - (coupling[0, 1] * coupling[1, 0])[None, None] * last), last]
     rows = [
         _together(functools.partial(jnp.concatenate, axis=1), [block(i, j) for j in range(len(psi))])
         for i in range(len(psi))

@@ -47,12 +47,22 @@ def _exp_parts(x: Float[Array, "*shape"]) -> tuple[Float[Array, "*shape"], Float
     return jax.lax.bitcast_convert_type(bits, x.dtype), r * _series(r, _EXCESS)
 
 
+def _turn(angle: Float[Array, "*shape"]) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
+    """The cosine and the sine, which XLA would take one element at a time."""
+    half_turns = jnp.round(angle * (1 / math.pi))
+    r, sign = angle - half_turns * math.pi, 1 - 2 * jnp.abs(half_turns - 2 * jnp.round(half_turns / 2))
+    cos, sin = (_series(-r * r, [1 / math.factorial(2 * k + odd) for k in range(11)]) for odd in (0, 1))
+    return sign * cos, sign * r * sin
+
+
 @jax.custom_jvp
 def exp(x: Inexact[Array, "*shape"]) -> Inexact[Array, "*shape"]:
     """e^x, for the hottest loops."""
-    if x.dtype != jnp.float64:
+    if x.real.dtype != jnp.float64:
         return jnp.exp(x)
-    power, excess = _exp_parts(-x)
+    power, excess = _exp_parts(-x.real)
+    if jnp.iscomplexobj(x):
+        return jax.lax.complex(*(part / (power + power * excess) for part in _turn(x.imag)))
     return 1 / (power + power * excess)
 
 
