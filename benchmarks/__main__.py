@@ -54,15 +54,10 @@ def _run(name: str, row: Row) -> dict[str, Any]:
     } | found
 
 
-def _lines(name: str, found: dict[str, Any]) -> list[dict[str, str]]:
+def _lines(found: dict[str, Any]) -> list[dict[str, str]]:
     lines = []
     for run in (found["one"], found["batch"]):
-        line = {
-            "row": name,
-            "peer": found["peer"],
-            "items": f"{run['items']:,}",
-            "ratio": f"{run['ratio']:,.1f}",
-        }
+        line = {"peer": found["peer"], "items": f"{run['items']:,}", "ratio": f"{run['ratio']:,.1f}"}
         line["target"] = f"{found['target']:g}" if found["target"] and run["ratio"] == found["ratio"] else ""
         for side in ("ours", "peer"):
             line |= {f"{side} {key} ms": f"{1e3 * run[side][key]:,.3f}" for key in ("wall", "cpu")}
@@ -76,6 +71,14 @@ def _lines(name: str, found: dict[str, Any]) -> list[dict[str, str]]:
             }
         )
     return lines
+
+
+def _study(name: str) -> list[dict[str, Any]]:
+    return getattr(importlib.import_module(f"benchmarks.studies.{name}"), name)()
+
+
+def _study_lines(found: list[dict[str, Any]]) -> list[dict[str, str]]:
+    return [{key: x if isinstance(x, str) else f"{x:,.4g}" for key, x in line.items()} for line in found]
 
 
 def main() -> None:
@@ -96,23 +99,12 @@ def main() -> None:
     results: dict[str, Any] = {}
     for name in args.rows or [*ROWS, *(() if args.json else STUDIES)]:
         print(f"{name}...", file=sys.stderr, flush=True)
-        results[name] = (
-            _run(name, ROWS[name])
-            if name in ROWS
-            else getattr(importlib.import_module(f"benchmarks.studies.{name}"), name)()
-        )
+        found = results[name] = _run(name, ROWS[name]) if name in ROWS else _study(name)
+        if not args.json:
+            print_table(_lines(found) if name in ROWS else _study_lines(found), name)
+            sys.stdout.flush()
     if args.json:
         print(json.dumps(results, indent=1))
-        return
-    print_table([line for name in results if name in ROWS for line in _lines(name, results[name])])
-    for name in (name for name in results if name not in ROWS):
-        print_table(
-            [
-                {key: x if isinstance(x, str) else f"{x:,.4g}" for key, x in line.items()}
-                for line in results[name]
-            ],
-            name,
-        )
 
 
 if __name__ == "__main__":

@@ -58,7 +58,7 @@ def in_turns(*sides: Callable[[], Any]) -> tuple[list[dict[str, Any]], list[Any]
     firsts = [_once(f) for f in sides]
     seconds = [_with_memory(f) for f in sides]
     calls = [max(1, int(_SLICE / wall)) for wall, _ in seconds]
-    turns = int(np.clip(_BUDGET / sum(wall for wall, _ in seconds), 1, _TURNS))
+    turns = int(np.clip(_BUDGET / sum(wall for wall, _ in seconds), 3, _TURNS))
     samples = [[_once(f, n)[:2] for f, n in zip(sides, calls, strict=True)] for _ in range(turns)]
     found = []
     for first, (_, memory), times in zip(firsts, seconds, zip(*samples, strict=True), strict=True):

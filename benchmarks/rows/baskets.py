@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
 import jaxcredit as jc
@@ -40,9 +39,9 @@ def pricer() -> jc.Pricer:
 
 
 def _ours(sets: Sets) -> Callable[[], Any]:
-    price, rows = pricer(), jax.device_put(sets)
+    price = pricer()
     spreads = jc.batched(lambda values: price(model(values)).spread)
-    return lambda: spreads(rows)
+    return lambda: spreads(sets)
 
 
 def basket_grid(count: int) -> Pair:

@@ -22,12 +22,7 @@ def _row(label: str, price: Any, both: Any, inputs: Any) -> dict[str, Any]:
 
 
 def _batch(label: str, spread: Any, inputs: Any, chunk: int | None) -> dict[str, Any]:
-    return _row(
-        label,
-        jc.batched(spread, chunk),
-        jc.batched(jax.value_and_grad(spread), chunk),
-        jax.device_put(inputs),
-    )
+    return _row(label, jc.batched(spread, chunk), jc.batched(jax.value_and_grad(spread), chunk), inputs)
 
 
 def _copies(label: str, model: jc.Model, product: Any, count: int, chunk: int) -> dict[str, Any]:

@@ -25,7 +25,7 @@ W1_OPERATIONS = (
 )
 COUNT_OPERATIONS = (
     2 * sum(128 // (2 * d) * (d + 1) * (2 * d + 1) for d in (1, 2, 4, 8))  # merging 125 names into 8 groups
-    + 2 * 8 * 17 * 128  # each group at 64 complex roots
+    + 8 * 17 * (1 + 2 * 64)  # each group, folded, at 64 complex roots
     + 6 * 7 * 64  # their product
 )
 
@@ -35,7 +35,7 @@ def kernels() -> list[dict[str, Any]]:
     square, points, misses = (
         jnp.asarray(rng.uniform(size=shape)) for shape in ((1500, 1500), (2048, 4096), (512, 125, 64))
     )
-    sets, w1 = jax.device_put(baskets.parameter_sets(100_000)), baskets.pricer()
+    sets, w1 = baskets.parameter_sets(100_000), baskets.pricer()
 
     def polynomials(x: jax.Array) -> jax.Array:
         chains = [x + i for i in range(8)]

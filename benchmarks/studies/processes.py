@@ -3,21 +3,20 @@
 import os
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 DEALS = Path(__file__).parents[2] / "tests" / "reference"
+_LAUNCHER = """
+import resource, subprocess, sys, time
+started = time.perf_counter()
+subprocess.run([sys.executable, *sys.argv[1:]], stdout=subprocess.DEVNULL, check=True)
+print(time.perf_counter() - started, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+"""A child's peak memory starts from its parent's, so the parent must be small."""
 
 
 def run(arguments: list[object], cache: str) -> tuple[float, float]:
     """Seconds and peak megabytes of a Python process."""
-    started = time.perf_counter()
-    process = subprocess.Popen(
-        [sys.executable, *map(str, arguments)],
-        env=os.environ | {"JAXCREDIT_CACHE": cache},
-        stdout=subprocess.DEVNULL,
-    )
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise SystemExit(f"{arguments} failed")
-    return time.perf_counter() - started, usage.ru_maxrss / 1024
+    command = [sys.executable, "-c", _LAUNCHER, *map(str, arguments)]
+    seconds, peak = subprocess.check_output(command, env=os.environ | {"JAXCREDIT_CACHE": cache}).split()
+    return float(seconds), int(peak) / (2**20 if sys.platform == "darwin" else 2**10)
