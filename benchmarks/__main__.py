@@ -58,7 +58,7 @@ def _lines(found: dict[str, Any]) -> list[dict[str, str]]:
     lines = []
     for run in (found["one"], found["batch"]):
         line = {"peer": found["peer"], "items": f"{run['items']:,}", "ratio": f"{run['ratio']:,.1f}"}
-        line["target"] = f"{found['target']:g}" if found["target"] and run["ratio"] == found["ratio"] else ""
+        line["target"] = f"{found['target']:g}" if found["target"] and run["ratio"] == found["ratio"] else "-"
         for side in ("ours", "peer"):
             line |= {f"{side} {key} ms": f"{1e3 * run[side][key]:,.3f}" for key in ("wall", "cpu")}
             line[f"{side} MB"] = "" if run[side]["memory_mb"] is None else f"{run[side]['memory_mb']:.0f}"

@@ -51,7 +51,7 @@ def gradients() -> list[dict[str, Any]]:
         _batch(
             "W1, 100,000 sets",
             lambda values: w1(baskets.model(values)).spread,
-            baskets.parameter_sets(100_000),
+            baskets.resident(baskets.parameter_sets(100_000)),
             None,
         ),
         _tranches(),

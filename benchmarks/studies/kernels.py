@@ -35,7 +35,7 @@ def kernels() -> list[dict[str, Any]]:
     square, points, misses = (
         jnp.asarray(rng.uniform(size=shape)) for shape in ((1500, 1500), (2048, 4096), (512, 125, 64))
     )
-    sets, w1 = baskets.parameter_sets(100_000), baskets.pricer()
+    sets, w1 = baskets.resident(baskets.parameter_sets(100_000)), baskets.pricer()
 
     def polynomials(x: jax.Array) -> jax.Array:
         chains = [x + i for i in range(8)]
