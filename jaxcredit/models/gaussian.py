@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jaxcredit.models.affine import Exponent, Weights
 from jaxcredit.models.keys import columns
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from jaxcredit.models.reverting import RevertingModel
 
 Exponents = tuple[Exponent, Exponent]
+Rows = Float[Array, "case row name"]
 
 
 class _Sums(NamedTuple):
@@ -31,25 +32,42 @@ class _Sums(NamedTuple):
     apart: Exponent
 
 
+@jax.custom_jvp
+def _products(linear: Rows, square: Rows, rates: Float[Array, "name"], times: Array) -> Exponents:
+    """`linear` @ ξ and `square` @ ξ²."""
+    xi = decay_integral(rates[:, None], times[None])
+    return linear @ xi, square @ xi**2
+
+
+@_products.defjvp
+def _products_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Exponents, Exponents]:
+    """A rate's change joins the rows, so that reverse mode forms no derivative for each name and time.
+
+    The times are constants.
+    """
+    *rows, rates, times = primals
+    xi, slope = jax.jvp(lambda a: decay_integral(a[:, None], times[None]), (rates,), (jnp.ones_like(rates),))
+    linear, square = (
+        jnp.concatenate([change, row * tangents[2][None, None]], axis=2) @ jnp.concatenate(powers)
+        for row, change, powers in zip(rows, tangents, ([xi, slope], [xi**2, 2 * xi * slope]), strict=False)
+    )
+    return (rows[0] @ xi, rows[1] @ xi**2), (linear, square)
+
+
 def _sums(
     model: "RevertingModel", first: tuple[Weights, ...], second: tuple[Weights, ...], times: Array
 ) -> _Sums:
     """The sums for the `second` (c, d), with the `first` as the other factor of the square."""
     a, sigma = model.mean_reversion, columns(model.volatility)
     (d1, k1), (d2, k2) = ((d, c - a[None] * d) for c, d in (first, second))
-    blocks = (*model.linear_weights, sigma, sigma**2)
-    weights, cuts = (
-        jnp.concatenate([block.T for block in blocks]),
-        np.cumsum([block.shape[1] for block in blocks[:-1]]),
-    )
-    constants = [*jnp.split(d2 @ weights.T, cuts, axis=1)[:-1], (d1 * d2) @ sigma**2]
-    factors = jnp.where(
-        np.arange(len(weights))[None, :, None] < cuts[-1], k2[:, None], (d1 * k2 + d2 * k1)[:, None]
-    )
-    xi = decay_integral(a[:, None], times[None])
-    parts = jnp.split((weights[None] * factors) @ xi, cuts, axis=1)
-    sums = _Sums(*(part + constant[..., None] for part, constant in zip(parts, constants, strict=True)))
-    return sums._replace(apart=sums.apart + (sigma.T[None] ** 2 * (k1 * k2)[:, None]) @ xi**2)
+    terms = [(block, d2, k2) for block in (*model.linear_weights, sigma)]
+    terms.append((sigma**2, d1 * d2, d1 * k2 + d2 * k1))
+    rows = [block.T[None] * k[:, None] for block, _, k in terms]
+    squares = sigma.T[None] ** 2 * (k1 * k2)[:, None]
+    linear, square = _products(jnp.concatenate(rows, axis=1), squares, a, times)
+    parts = jnp.split(linear, np.cumsum([row.shape[1] for row in rows[:-1]]), axis=1)
+    sums = _Sums(*(part + (d @ block)[..., None] for part, (block, d, _) in zip(parts, terms, strict=True)))
+    return sums._replace(apart=sums.apart + square)
 
 
 def _assembled(
