@@ -17,6 +17,7 @@ from jaxcredit.models.laws import Exposure, Path, Scenarios, Sets
 from jaxcredit.models.names import Names
 from jaxcredit.numerics.events import Chain
 from jaxcredit.numerics.grid import Grid
+from jaxcredit.numerics.special import exp
 
 _REACH = 6.5
 """Standard deviations beyond which a normal variable is taken never to go: 4e-11 of it does."""
@@ -108,12 +109,15 @@ class GaussianCopula(CurveModel):
 
     def _first_default(self, grid: Grid, sets: Sets) -> Exposure:
         found = self.scenarios(grid, (self._count(3),))
-        assert found.intensity is not None
-        alive = jnp.exp(jnp.tensordot(sets.members, jnp.log(found.survival + 1e-30), 1))
-        paying = None if sets.loads is None else alive * jnp.tensordot(sets.loads, found.intensity, 1)
-        rated = None if found.rated is None else jnp.sum(alive * found.rated[None], axis=1)
-        payout = None if paying is None else jnp.sum(paying * found.weight[None], axis=1)
-        return Exposure(jnp.sum(alive * found.weight[None], axis=1), rated, payout)
+
+        def at_a_time(given: tuple) -> Exposure:
+            weight, rated, survival, intensity = given
+            alive = exp(sets.members @ jnp.log(survival + 1e-30))
+            payout = None if sets.loads is None else (alive * (sets.loads @ intensity)) @ weight
+            return Exposure(alive @ weight, None if rated is None else alive @ rated, payout)
+
+        by_time = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), tuple(found[:4]))
+        return jax.tree.map(jnp.transpose, jax.lax.map(at_a_time, by_time))
 
     def _staggered(
         self, times: Float[np.ndarray, "set name"], paid: Float[np.ndarray, "set"], level: int

@@ -84,10 +84,13 @@ def _collocate(
         return stored(jnp.repeat(x, psi[0].real.shape[1] // x.shape[-1], axis=-1))
 
     def operator(x: Stages) -> Stages:
-        moved = [added(Split(rate) * each for rate, each in zip(row, x, strict=True)) for row in generator]
-        for j, rate in enumerate(psi):
-            moved[j] += rate[:, None] * x[j]
-        return [apply(_slope(slowness), own) - rest for own, rest in zip(x, moved, strict=True)]
+        switched = (added(Split(rate) * each for rate, each in zip(row, x, strict=True)) for row in generator)
+        # JAX transposes the solve only if every regime's row depends on ψ, so a zero is written as one
+        rates = psi if len(x) > 2 else [psi[0], psi[0].map(lambda part: 0 * part)]
+        return [
+            apply(_slope(slowness), own) - rate[:, None] * own - rest
+            for own, rate, rest in zip(x, rates, switched, strict=True)
+        ]
 
     def solve_transposed(_: Any, b: Stages) -> Stages:
         return _solve([each.conjugate().map(lambda x: x.swapaxes(0, 1)) for each in factors], b)

@@ -37,6 +37,8 @@ def test_exponentials_keep_their_digits():
     x = np.concatenate([np.geomspace(1e-18, 600, 2000), -np.geomspace(1e-18, 30, 2000)])
     np.testing.assert_allclose(jax.jit(decay_integral)(x, np.ones(())), -np.expm1(-x) / x, rtol=3e-15)
     np.testing.assert_allclose(jax.jit(exp)(-x), np.exp(-x), rtol=1e-13)
+    z = -x / 100 + 1j * np.linspace(-60, 60, len(x))
+    np.testing.assert_allclose(jax.jit(exp)(z), np.exp(z), rtol=2e-14)
     assert np.isnan(exp(np.array(np.nan)))
 
 

@@ -67,3 +67,12 @@ def test_complex_exponents_and_their_mapped_gradient():
         adaptive(q, np.array([0.3 + 0.5j, 0.8 - 1j]), 2.0, 2.0)[0].imag, abs=1e-9
     )
     assert slopes[0] == pytest.approx(float(values[2] - values[1]) / 2e-5, rel=1e-7)
+
+
+@pytest.mark.parametrize("levels", [(0.2, 0.9), (0.9, 0.2)])
+def test_the_gradient_in_the_exponent_alone_whichever_regime_is_slowest(levels):
+    q, grid, levels = generator(np.random.default_rng(2), 2, 1.0), make_grid([2.0]), np.array(levels)
+    psi = exponent(grid.times, levels, 2.0)
+    found = jax.jit(jax.grad(lambda scale: solved(q, psi * scale, grid)[0]))(1.0)
+    up, down = (adaptive(q, levels * scale, 2.0, 2.0)[0] for scale in (1 + 1e-4, 1 - 1e-4))
+    assert found == pytest.approx((up - down) / 2e-4, rel=1e-6)
