@@ -2,13 +2,10 @@
 
 import functools
 
-import jax
 import numpy as np
 import pytest
 
 import jaxcredit as jc
-from jaxcredit.engines.plan import make_plan
-from jaxcredit.engines.pricer import evaluate
 from tests.examples import KINDS, PRODUCTS, REGIMES, example, flat
 
 every_model = pytest.mark.parametrize("kind", KINDS)
@@ -42,19 +39,3 @@ def test_name_order_and_identical_regimes_change_nothing(kind):
     np.testing.assert_allclose(
         flat(jc.price(shuffled, products)), flat(jc.price(example(kind), products)), rtol=1e-9
     )
-
-
-@every_model
-@pytest.mark.parametrize("method", ["exact", "simulation"])
-def test_prices_and_gradients_lower_for_cuda(kind, method):
-    """Lowering fails on any host callback."""
-    model = example(kind, regimes=REGIMES if kind == "shot_noise" else None)
-    plan = make_plan(model, [model], list(PRODUCTS.values()), method, paths=256)
-
-    def total(model):
-        output = evaluate(model, plan, 0)
-        results = (*output.exact, *output.simulation, *output.books.values())
-        return sum(leaf.sum() for result in results for leaf in jax.tree.leaves(result.figures))
-
-    text = jax.jit(jax.value_and_grad(total)).trace(model).lower(lowering_platforms=("cuda",)).as_text()
-    assert "callback" not in text

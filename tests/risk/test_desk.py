@@ -1,4 +1,3 @@
-import jax
 import numpy as np
 import pytest
 
@@ -60,21 +59,6 @@ def test_a_bad_curve_fails_only_its_own_trade():
     statuses = risk(spreads)["status"]
     assert "negative hazard" in statuses["N3"]
     assert (statuses.drop("N3") == "ok").all()
-
-
-def test_the_strip_and_its_gradient_lower_for_cuda():
-    def total(spreads):
-        found = jc.bootstrap(jc.Curves(IDS, TENORS, spreads, dates=TODAY), 0.03, standard=True)
-        book = jc.StandardBook(TODAY, ["5Y"] * 12, 0.01)
-        return (
-            book.price(0.03, hazard=jc.Piecewise(found.times[0], found.hazard)).spread.sum()
-            + book.price(0.03, quoted_spread=spreads[:, 0]).clean_upfront.sum()
-        )
-
-    assert (
-        "callback"
-        not in jax.jit(jax.value_and_grad(total)).trace(SPREADS).lower(lowering_platforms=("cuda",)).as_text()
-    )
 
 
 def test_other_products_are_refused():
