@@ -108,7 +108,9 @@ def fit_each(curves: Curves, request: Request) -> Fit:
         return found[..., 0], found[..., 1:]
 
     weights = np.where(quotes.quoted, curves.weights[usable], 0.0)
-    search = request.search(accuracy=1e-5, starts=4, steps=3, trial_steps=14, max_steps=400, floor=1e-4)
+    search = request.search(
+        accuracy=1e-5, starts=4, steps=3, trial_steps=14, max_steps=400, floor=1e-4, caution=10.0
+    )
     point, converged, steps = minimise(evaluate, weights, search, space.starts(search.starts, request.seed))
     priced = functools.partial(_priced, jax.device_put((space, fine, rows)))
     models, market, spreads, roughness = _in_batches(priced, batch, np.arange(len(usable)), point.theta)

@@ -35,6 +35,8 @@ class Search:
     ridge: float
     floor: float
     tolerance: float = 1e-7
+    caution: float = 1.0
+    """How much more a step that recovers from one uphill is damped, so that it only seeks the valley."""
     optimizer: optax.GradientTransformation | None = None
     progress: Callable[[float], None] | None = None
 
@@ -120,10 +122,10 @@ def _descend(
         rows = np.flatnonzero(~converged & np.isfinite(best.cost))
         if not rows.size:
             break
-        point = here.take(rows)
-        system = point.curvature + (2 * search.ridge + damping[rows])[:, None, None] * eye
+        point, extra = here.take(rows), np.where(ahead[rows], search.caution, 1.0)
+        system = point.curvature + (2 * search.ridge + extra * damping[rows])[:, None, None] * eye
         move = -np.linalg.solve(system, point.gradient[..., None])[..., 0]
-        promised = -0.5 * np.sum(move * (point.gradient - damping[rows, None] * move), axis=1)
+        promised = -0.5 * np.sum(move * (point.gradient - (extra * damping[rows])[:, None] * move), axis=1)
         move *= np.minimum(1.0, _LONGEST_STEP / (np.abs(move).max(1, initial=0.0) + 1e-300))[:, None]
         trial = landscape.at(problems[rows], point.theta + move)
         gain = best.cost[rows] - trial.cost
@@ -140,7 +142,7 @@ def _descend(
         ahead[rows], steps[rows] = retry, step + 1
         history = [*history[-10:], best.cost.copy()]
         # the ridge bounds the curvature from below, so this bounds what is left to gain
-        flat = promised * (1 + damping[rows] / (2 * search.ridge + 1e-12)) < search.tolerance
+        flat = promised * (1 + extra * damping[rows] / (2 * search.ridge + 1e-12)) < search.tolerance
         stalled = (len(history) > 10) & (history[0][rows] - best.cost[rows] < 10 * search.tolerance)
         converged[rows] = (flat & ~retry) | stalled
         if search.progress:

@@ -41,7 +41,9 @@ def propagate(
     count = size // STAGES
 
     def by_stage(values: Array) -> Array:
-        return stored(values.reshape(cases, count, STAGES).T).reshape(STAGES, count * cases)
+        """A transpose, written as a product so that XLA keeps it in memory, and its derivatives too."""
+        staged = jnp.einsum("st,cpt->spc", np.eye(STAGES), values.reshape(cases, count, STAGES))
+        return staged.reshape(STAGES, count * cases)
 
     def turned(x: Array, axes: tuple[int, ...]) -> Array:
         """Of two regimes the slowest is put last. Its shifted ψ is 0, so all cases share its block."""
