@@ -47,6 +47,15 @@ def test_importing_turns_on_float64_unless_it_was_turned_off(environment, wanted
     )
 
 
+def test_float32_asks_a_gpu_for_full_matrix_products():
+    program = (
+        "import jax, jaxcredit as jc; model = jc.Hazard(jc.Names(2, hazard=0.01));"
+        "print(jax.jit(lambda m: jc.price(m, jc.Basket(5)).spread).lower(model).as_text())"
+    )
+    lines = finish(start("-c", program, JAX_ENABLE_X64="0"))[0].splitlines()
+    assert {"HIGHEST" in line for line in lines if "dot_general" in line} == {True}
+
+
 def test_float32_and_a_damaged_or_unusable_cache(tmp_path):
     def spread(cache):
         printed, errors = finish(
