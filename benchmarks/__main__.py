@@ -21,6 +21,8 @@ class Row(NamedTuple):
     target: float | None = None
     single: bool = False
     """Whether the ratio that counts is the one for a single item."""
+    least: int = 1
+    """The smallest number of items that makes sense."""
 
 
 ROWS = {
@@ -33,7 +35,7 @@ ROWS = {
     "basket_quadrature": Row("baskets", "SciPy", 100_000, 300),
     "calibration": Row("shot_noise", "SciPy", 125, 10),
     "contagion_cds": Row("shot_noise", "SciPy", 16),
-    "simulation": Row("shot_noise", "NumPy", 100_000),
+    "simulation": Row("shot_noise", "NumPy", 100_000, least=2000),
 }
 STUDIES = ("gradients", "pool_size", "kernels", "startup", "sweeps", "float32")
 """Measurements of jaxcredit alone. Each is the function of that name in `benchmarks.studies`."""
@@ -41,7 +43,7 @@ STUDIES = ("gradients", "pool_size", "kernels", "startup", "sweeps", "float32")
 
 def _run(name: str, row: Row) -> dict[str, Any]:
     build, found = getattr(importlib.import_module(f"benchmarks.rows.{row.module}"), name), {}
-    for size, items in (("one", 1), ("batch", row.batch)):
+    for size, items in (("one", row.least), ("batch", row.batch)):
         jax.clear_caches()
         started = time.perf_counter()
         pair = build(items)

@@ -25,10 +25,13 @@ KAPPA = jc.Cds(5, "N2", frequency="continuous")
 
 
 def calibration(count: int) -> Pair:
-    """Both sides take four starts. The gap is how much worse our median fit is, as a fraction."""
+    """We take our default four starts, and SciPy the two that it needs to match the median fit.
+
+    The gap is how much worse our median fit is, as a fraction.
+    """
     spreads, pricer = spread_curves(count, noise=0.03), peer.CurvePricer(TENORS, 0.02, 0.4)
     curves = jc.Curves([f"N{i}" for i in range(count)], TENORS, spreads)
-    offsets = np.random.default_rng(0).normal(size=(4, 7)) * (np.arange(4) > 0)[:, None]
+    offsets = np.random.default_rng(0).normal(size=(2, 7)) * (np.arange(2) > 0)[:, None]
 
     def gap(fit: Any, theirs: list[float]) -> float:
         return (
@@ -75,7 +78,7 @@ def simulation(paths: int) -> Pair:
     NumPy's time is scaled to the paths that match our standard error.
     """
     values = {"intensity": 0.02, "decay": 1.0, "shock_rate": 0.4, "common_shock_rate": 0.3, "jump_mean": 0.04}
-    model, paths = jc.ShotNoise(10, discount=0.03, **values), max(paths, 2000)
+    model = jc.ShotNoise(10, discount=0.03, **values)
     pricer = jc.Pricer(model, jc.Basket(5, rank=3, frequency="continuous"), method="simulation", paths=paths)
 
     def theirs() -> tuple[float, float]:

@@ -30,19 +30,27 @@ def _copies(label: str, model: jc.Model, product: Any, count: int, chunk: int) -
     return _batch(f"{label}, {count} sets", lambda model: pricer(model).spread, models, chunk)
 
 
-def _tranches() -> dict[str, Any]:
-    model = tranches.thinning(tranches.hazards(1)[0])
-    pricer = jc.Pricer(model, tranches.TRANCHES)
+def _pools() -> dict[str, jc.Model]:
+    rates = tranches.hazards(1)[0]
+    shocks = {"shock_rates": {"all": [0.05, 0.2]}, "regimes": REGIMES, "discount": tranches.RATE}
+    return {
+        "thinning": tranches.thinning(rates),
+        "gaussian_copula": tranches.copula(rates),
+        "common_shock": jc.CommonShock(
+            125, intensity=rates / 2, hit_probability={"all": 5 * rates}, **shocks
+        ),
+        "common_shock, equal": jc.CommonShock(125, intensity=0.005, hit_probability={"all": 0.05}, **shocks),
+        "hazard": jc.Hazard(jc.Names(125, hazard=rates), discount=tranches.RATE),
+    }
 
-    def spreads(hits: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return (jnp.stack([x.spread for x in pricer(model.replace(hit_probability=hits)).values()]),) * 2
 
-    return _row(
-        "6 tranches × 125 names, thinning",
-        jax.jit(spreads),
-        jax.jit(jax.jacrev(spreads, has_aux=True)),
-        model.hit_probability,
-    )
+def _tranche(label: str, model: jc.Model) -> dict[str, Any]:
+    pricer = jc.Pricer(model, tranches.TRANCHES[1])
+
+    def spread(model: jc.Model) -> jax.Array:
+        return pricer(model).spread
+
+    return _row(f"tranche of 125, {label}", jax.jit(spread), jax.jit(jax.value_and_grad(spread)), model)
 
 
 def gradients() -> list[dict[str, Any]]:
@@ -54,17 +62,10 @@ def gradients() -> list[dict[str, Any]]:
             baskets.resident(baskets.parameter_sets(100_000)),
             None,
         ),
-        _tranches(),
+        *(_tranche(label, model) for label, model in _pools().items()),
     ]
     for kind in KINDS:
         model = example(kind, regimes=REGIMES if kind in ("shot_noise", "thinning", "common_shock") else None)
-        rows.append(
-            _copies(
-                f"basket, {kind}",
-                model,
-                jc.Basket(5, seller="D"),
-                512,
-                1 if kind == "gaussian_copula" else 32,
-            )
-        )
+        count, chunk = (64, 1) if kind == "gaussian_copula" else (512, 32)
+        rows.append(_copies(f"basket, {kind}", model, jc.Basket(5, seller="D"), count, chunk))
     return [*rows, _copies("contagion CDS", shot_noise.contagion_model(10.0), shot_noise.KAPPA, 16, 1)]

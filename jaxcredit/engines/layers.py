@@ -16,6 +16,9 @@ from jaxcredit.numerics import counts, lattice
 from jaxcredit.numerics.grid import Grid
 from jaxcredit.products.queries import Layer
 
+_MOST_KEPT = 2**21
+"""Of a name's effects on a layer, in all scenarios and times."""
+
 
 @jax.custom_jvp
 def _mean_lost(
@@ -23,27 +26,34 @@ def _mean_lost(
     survival: Float[Array, "name batch"],
     payoffs: Float[Array, "layer count"],
     slopes: Float[Array, "layer count"],
+    spectrum: Float[Array, "k batch"] | None,
 ) -> Float[Array, "layer batch"]:
-    """The mean of payoffs of the number of defaults. The `shares` are equal, so only derivatives use them."""
-    return (payoffs @ counts.count_matrix(len(survival))) @ counts.count_spectrum(survival)
+    """The mean of payoffs of the number of defaults, from its `spectrum` if that is at hand.
+
+    The `shares` are equal, so only derivatives use them.
+    """
+    spectrum = counts.count_spectrum(survival) if spectrum is None else spectrum
+    return (payoffs @ counts.count_matrix(len(survival))) @ spectrum
 
 
 def _drift_of_steps(shares: Array, survival: Array, slopes: Array) -> Array:
     """How the shares move the effect of a name's default. It is zero, and matters to second derivatives."""
     shift = (shares - jax.lax.stop_gradient(shares))[:, None]
     own, others = jax.jvp(
-        functools.partial(counts.without_each, slopes[:, 1:]), (survival,), (shift * (survival - 1),)
+        lambda q: counts.without_each(slopes[:, 1:], q)[0], (survival,), (shift * (survival - 1),)
     )
     return shift[None] * own + others
 
 
 def _mean_lost_jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    (shares, survival, payoffs, slopes), value = primals, _mean_lost(*primals)
-    moved, tangent = [not isinstance(each, SymbolicZero) for each in tangents[:2]], jnp.zeros_like(value)
+    shares, survival, payoffs, slopes, _ = primals
+    moved = [not isinstance(each, SymbolicZero) for each in tangents[:2]]
     rows = [each for each, used in zip((slopes[:, 1:], jnp.diff(payoffs)), moved, strict=True) if used]
-    effects = jnp.split(counts.without_each(jnp.concatenate(rows), survival), len(rows))
+    stacked, spectrum = counts.without_each(jnp.concatenate(rows), survival)
+    value = _mean_lost(shares, survival, payoffs, slopes, jax.lax.stop_gradient(spectrum))
+    effects, tangent = jnp.split(stacked, len(rows)), jnp.zeros_like(value)
     if moved[0]:
-        tangent += jnp.einsum("lnb,n->lb", effects[0] * (1 - survival)[None], tangents[0])
+        tangent += tangents[0] @ (effects[0] * (1 - survival)[None])
     if moved[1]:
         drift = with_spread(lambda *_: jnp.zeros_like(effects[-1]), _drift_of_steps)(shares, survival, slopes)
         tangent -= jnp.einsum("lnb,nb->lb", effects[-1] + drift, tangents[1])
@@ -59,8 +69,8 @@ def equal_layers(
     """For a pool in which every default costs the same share of the notional."""
     levels = jax.lax.stop_gradient(shares.mean()) * np.arange(len(shares) + 1.0)
     payoffs, slopes = (jnp.stack([f(levels, layer) for layer in layers]) for f in (lost, _slope))
-    weights = weightings(*scenarios[:2])
-    gone = mix(lambda survival: _mean_lost(shares, survival, payoffs, slopes), scenarios.survival, weights)
+    weights, keep = weightings(*scenarios[:2]), len(layers) * scenarios.survival.size <= _MOST_KEPT
+    gone = mix(lambda q: _mean_lost(shares, q, payoffs, slopes, None), scenarios.survival, weights, keep)
     return {layer: eroding(gone[row], weights.sum(0), grid) for row, layer in enumerate(layers)}
 
 

@@ -38,16 +38,26 @@ def weightings(plain: Float[Array, "row time"], rated: Float[Array, "row time"] 
     return jnp.stack([plain] if rated is None else [plain, rated], axis=1)
 
 
-def mix(f: Callable[[Array], Array], survival: Float[Array, "name scenario #time"], weights: Law) -> Law:
-    """Σ over scenarios of weight·f(survival), where f maps [name, batch] to [level, batch]."""
+def mix(
+    f: Callable[[Array], Array],
+    survival: Float[Array, "name scenario #time"],
+    weights: Law,
+    keep: bool = False,
+) -> Law:
+    """Σ over scenarios of weight·f(survival), where f maps [name, batch] to [level, batch].
+
+    Reverse mode computes each time again, unless there is room to `keep` what it needs.
+    """
     if survival.shape[2] == 1:
         return jnp.tensordot(f(survival[..., 0]), weights, 1)
     if survival.shape[1] == 1:
         return f(survival[:, 0])[:, None] * weights
-    at_a_time = jax.checkpoint(lambda pair: f(pair[0]) @ pair[1])
-    return jax.lax.map(at_a_time, (survival.transpose(2, 0, 1), weights.transpose(2, 0, 1))).transpose(
-        1, 2, 0
-    )
+
+    def at_a_time(pair: tuple[Array, Array]) -> Array:
+        return f(pair[0]) @ pair[1]
+
+    by_time = survival.transpose(2, 0, 1), weights.transpose(2, 0, 1)
+    return jax.lax.map(at_a_time if keep else jax.checkpoint(at_a_time), by_time).transpose(1, 2, 0)
 
 
 def with_spread(cheap: Callable[..., Any], full: Callable[..., Any]) -> Callable[..., Any]:

@@ -7,6 +7,7 @@ can be mixed before it is turned back. Arrays have the scenarios along their las
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -65,15 +66,27 @@ def _multiplied(values: Split) -> Split:
     return functools.reduce(Split.__mul__, (values[:, i, None] for i in range(count))).map(stored)
 
 
-def _in_columns(f: Callable[[Array], Array], miss: Float[Array, "name batch"]) -> Float[Array, "*rows batch"]:
-    """`f` on as many columns at a time as fit the cache."""
+def _divided(product: Split, values: Split) -> Split:
+    """The product over each group's value, as [root, group·batch]. Broadcasting it would not vectorise."""
+    copies = product.map(lambda x: jnp.concatenate([x[:, 0]] * values.real.shape[1], axis=1))
+    flat = values.map(lambda x: x.reshape(len(x), -1))
+    size = sum(x * x for x in jax.tree.leaves(flat)) + jnp.finfo(flat.real.dtype).tiny ** 0.9
+    return (copies * flat.conjugate()).map(lambda x: x / size)
+
+
+def _in_columns(f: Callable[[Array], Any], miss: Float[Array, "name batch"]) -> Any:
+    """`f`, whose arrays end in the batch axis, on as many columns at a time as fit the cache."""
     names, batch = miss.shape
     width = 8 * chunk_rows(names * names / 2, 2.0**16)
     if batch <= 1.5 * width:
         return f(miss)
     parts = jnp.pad(miss, ((0, 0), (0, -batch % width)), constant_values=1.0).reshape(names, -1, width)
-    found = jnp.moveaxis(jax.lax.map(jax.checkpoint(f), parts.swapaxes(0, 1)), 0, -2)
-    return found.reshape(*found.shape[:-2], -1)[..., :batch]
+    found = jax.lax.map(jax.checkpoint(f), parts.swapaxes(0, 1))
+    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1)[..., :batch], found)
+
+
+def _stacked(product: Split) -> Float[Array, "k batch"]:
+    return jnp.concatenate(jax.tree.leaves(product))[:, 0]
 
 
 def count_spectrum(miss: Float[Array, "name batch"]) -> Float[Array, "k batch"]:
@@ -83,7 +96,7 @@ def count_spectrum(miss: Float[Array, "name batch"]) -> Float[Array, "k batch"]:
         groups = _tree(miss)[-1]
         if len(miss) <= _GROUP:
             return groups[: len(miss) + 1]
-        return jnp.concatenate(jax.tree.leaves(_multiplied(_at_roots(groups, *miss.shape))))[:, 0]
+        return _stacked(_multiplied(_at_roots(groups, *miss.shape)))
 
     return _in_columns(spectrum, miss)
 
@@ -99,32 +112,33 @@ def count_matrix(names: int) -> Float[np.ndarray, "count k"]:
 
 def without_each(
     payoffs: Float[Array, "row name"], miss: Float[Array, "name batch"]
-) -> Float[Array, "row name batch"]:
-    """For each name, the mean of each payoff of the number of hits among the other names.
+) -> tuple[Float[Array, "row name batch"], Float[Array, "k batch"]]:
+    """For each name, the mean of each payoff of the number of hits among the others; and `count_spectrum`.
 
     Each group is divided out of the whole product, and the rest is passed down the group's own tree.
     That costs a few times the law itself, for all names and rows.
     """
     names, rows = len(miss), len(payoffs)
 
-    def some(miss: Array) -> Array:
+    def some(miss: Array) -> tuple[Array, Array]:
         *levels, groups = _tree(miss)
         terms = len(groups) - 1
         if names <= _GROUP:
+            spectrum = groups[: names + 1]
             means = jnp.broadcast_to(
                 jnp.pad(payoffs, ((0, 0), (0, terms - names)))[..., None], (rows, terms, miss.shape[1])
             )
         else:
             values = _at_roots(groups, *miss.shape)
-            size = sum(x * x for x in jax.tree.leaves(values)) + jnp.finfo(miss.dtype).tiny ** 0.9
-            rest = (_multiplied(values) * values.conjugate()).map(lambda x: (x / size).reshape(len(x), -1))
+            product = _multiplied(values)
+            spectrum, rest = _stacked(product), _divided(product, values)
             u, v = jnp.split((payoffs @ count_matrix(names)[:-1])[:, None], 2, axis=2)
             cos, sin = (f(_angles(np.arange(terms) - _MIDDLE, names)).T[None] for f in (np.cos, np.sin))
             means = (u * cos + v * sin) @ rest.real + (v * cos - u * sin) @ rest.imag
         for level in reversed(levels):
             other, terms, means = level[None, :, ::-1], len(level) - 1, stored(means)
             means = added(other[:, k, None] * means[:, k : k + terms, None] for k in range(terms + 1))
-        return means.reshape(rows, -1, miss.shape[1])[:, :names]
+        return means.reshape(rows, -1, miss.shape[1])[:, :names], spectrum
 
     return _in_columns(some, miss)
 

@@ -24,7 +24,11 @@ def test_count_laws_match_a_plain_convolution(names):
         np.column_stack([rng.uniform(size=names), np.full(names, 0.5), rng.integers(0, 2, names)]),
         rng.normal(size=(2, names)),
     )
-    spectrum, others = jax.jit(lambda q: (counts.count_spectrum(q), counts.without_each(payoffs, q)))(miss)
+    spectrum, (others, again) = (
+        jax.jit(counts.count_spectrum)(miss),
+        jax.jit(counts.without_each)(payoffs, miss),
+    )
+    np.testing.assert_allclose(again, spectrum, atol=1e-14)
     np.testing.assert_allclose(
         (counts.count_matrix(names) @ np.asarray(spectrum)).T, [convolved(q) for q in miss.T], atol=1e-13
     )
