@@ -22,6 +22,7 @@ from jaxcredit.numerics.arrays import tolerance
 from jaxcredit.numerics.batching import all_devices, chunk_rows, on_all_devices, over_devices
 from jaxcredit.numerics.grid import make_grid
 
+_CHUNKS = 8
 _TOO_ABRUPT = "the fitted survival curve falls too abruptly to be priced accurately; check the quotes"
 
 
@@ -46,7 +47,11 @@ def _one(
 def _errors(
     shared: tuple, points: Float[Array, "row 1+free"], devices: tuple
 ) -> Float[Array, "row tenor 1+free"]:
-    """From a curve's number and coordinates to its errors and their slopes, one array each way."""
+    """From a curve's number and coordinates to its errors and their slopes, one array each way.
+
+    Each device takes `_CHUNKS` chunks of rows. One that starts with the number −1 is padding and is
+    skipped, so that the last few curves to converge cost little.
+    """
 
     def one(shared: tuple, point: Array) -> Array:
         def errors(theta: Array) -> tuple[Array, Array]:
@@ -56,7 +61,17 @@ def _errors(
         slopes, values = jax.jacfwd(errors, has_aux=True)(point[1:])
         return jnp.column_stack([values, slopes])
 
-    return over_devices(jax.vmap(one, (None, 0)), shared, points, devices)
+    def some(shared: tuple, points: Array) -> Array:
+        def unless_padding(chunk: Array) -> Array:
+            nothing = jnp.zeros((len(chunk), shared[2][1].coupon.shape[1], chunk.shape[1]))
+            return jax.lax.cond(chunk[0, 0] < 0, lambda: nothing, lambda: many(shared, chunk))
+
+        return jax.lax.collapse(
+            jax.lax.map(unless_padding, points.reshape(_CHUNKS, -1, points.shape[1])), 0, 2
+        )
+
+    many = jax.vmap(one, (None, 0))
+    return over_devices(some, shared, points, devices)
 
 
 @jax.jit
@@ -73,11 +88,19 @@ def _priced(shared: tuple, points: Float[Array, "row 1+free"]) -> Any:
     return jax.vmap(one)(points)
 
 
-def _in_batches(f: Any, size: int, rows: Int[np.ndarray, "row"], theta: np.ndarray) -> Any:
-    """`f` on batches of one size, so that it compiles once. They are all queued before any is read."""
-    points = np.pad(np.column_stack([rows, theta]), ((0, -len(rows) % size), (0, 0)), "edge")
-    parts = [f(part) for part in np.split(points, len(points) // size)]
-    return jax.tree.map(lambda *each: np.concatenate(each)[: len(rows)], *parts)
+def _in_batches(
+    f: Any, order: Int[np.ndarray, "place"], rows: Int[np.ndarray, "row"], theta: np.ndarray
+) -> Any:
+    """`f` on batches of one size, so that it compiles once. They are all queued before any is read.
+
+    `order` says which row of a batch goes in each place.
+    """
+    points = np.full((len(rows) + -len(rows) % len(order), 1 + theta.shape[1]), -1.0)
+    points[: len(rows)] = np.column_stack([rows, theta])
+    parts, back = [f(part[order]) for part in np.split(points, len(points) // len(order))], np.argsort(order)
+    return jax.tree.map(
+        lambda *each: np.concatenate([np.asarray(x)[back] for x in each])[: len(rows)], *parts
+    )
 
 
 def fit_each(curves: Curves, request: Request) -> Fit:
@@ -101,10 +124,11 @@ def fit_each(curves: Curves, request: Request) -> Fit:
     legs, fine = (
         curve_legs(make_grid([horizon_of(contracts.days)], level), contracts.days) for level in (0, 2)
     )
-    shared, batch = on_all_devices((space, legs, rows)), len(devices) * chunk_rows(2.0**13)
+    shared, chunk = on_all_devices((space, legs, rows)), chunk_rows(2.0**14)
+    dealt = np.arange(_CHUNKS * len(devices) * chunk).reshape(_CHUNKS, -1, chunk).swapaxes(0, 1).ravel()
 
     def evaluate(problems: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        found = _in_batches(lambda points: _errors(shared, points, devices), batch, problems, theta)
+        found = _in_batches(lambda points: _errors(shared, points, devices), dealt, problems, theta)
         return found[..., 0], found[..., 1:]
 
     weights = np.where(quotes.quoted, curves.weights[usable], 0.0)
@@ -113,7 +137,9 @@ def fit_each(curves: Curves, request: Request) -> Fit:
     )
     point, converged, steps = minimise(evaluate, weights, search, space.starts(search.starts, request.seed))
     priced = functools.partial(_priced, jax.device_put((space, fine, rows)))
-    models, market, spreads, roughness = _in_batches(priced, batch, np.arange(len(usable)), point.theta)
+    models, market, spreads, roughness = _in_batches(
+        priced, np.arange(4 * chunk), np.arange(len(usable)), point.theta
+    )
     labels, bound = space.labels(), space.at_bounds(point.theta)
     loose, idle = (
         poorly_identified(point, quotes.quoted.sum(1), search.floor),
