@@ -95,7 +95,10 @@ def main() -> None:
     args = parser.parse_args()
     for name in set(args.rows) - {*ROWS, *STUDIES}:
         parser.error(f"there is no row {name!r}")
-    jc.use_devices(args.device)
+    try:
+        jc.use_devices(args.device)
+    except jc.InputError as error:
+        parser.error(str(error))
     jax.config.update("jax_enable_compilation_cache", False)
     print(f"jax {jax.__version__} on {len(jax.devices())} × {jax.devices()[0].device_kind}", file=sys.stderr)
     results: dict[str, Any] = {}
