@@ -50,12 +50,14 @@ def _mean_lost_jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tup
     moved = [not isinstance(each, SymbolicZero) for each in tangents[:2]]
     rows = [each for each, used in zip((slopes[:, 1:], jnp.diff(payoffs)), moved, strict=True) if used]
     stacked, spectrum = counts.without_each(jnp.concatenate(rows), survival)
-    value = _mean_lost(shares, survival, payoffs, slopes, jax.lax.stop_gradient(spectrum))
+    # Second derivatives need these rules, and reverse mode through a loop drops those outside a checkpoint
+    value = jax.checkpoint(_mean_lost)(shares, survival, payoffs, slopes, spectrum)
     effects, tangent = jnp.split(stacked, len(rows)), jnp.zeros_like(value)
     if moved[0]:
         tangent += tangents[0] @ (effects[0] * (1 - survival)[None])
     if moved[1]:
-        drift = with_spread(lambda *_: jnp.zeros_like(effects[-1]), _drift_of_steps)(shares, survival, slopes)
+        either = with_spread(lambda *_: jnp.zeros_like(effects[-1]), _drift_of_steps)
+        drift = jax.checkpoint(either)(shares, survival, slopes)
         tangent -= jnp.einsum("lnb,nb->lb", effects[-1] + drift, tangents[1])
     return value, tangent
 

@@ -1,5 +1,6 @@
 """Answers from weighted scenarios of independent names. Exact mixtures and simulated paths both use them."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -46,18 +47,20 @@ def mix(
 ) -> Law:
     """Σ over scenarios of weight·f(survival), where f maps [name, batch] to [level, batch].
 
-    Reverse mode computes each time again, unless there is room to `keep` what it needs.
+    Reverse mode computes each time again, unless there is room to `keep` what it needs. Either way the
+    checkpoint stays, as it guards the custom rules within `f`.
     """
     if survival.shape[2] == 1:
         return jnp.tensordot(f(survival[..., 0]), weights, 1)
     if survival.shape[1] == 1:
         return f(survival[:, 0])[:, None] * weights
 
+    @functools.partial(jax.checkpoint, policy=jax.checkpoint_policies.everything_saveable if keep else None)
     def at_a_time(pair: tuple[Array, Array]) -> Array:
         return f(pair[0]) @ pair[1]
 
     by_time = survival.transpose(2, 0, 1), weights.transpose(2, 0, 1)
-    return jax.lax.map(at_a_time if keep else jax.checkpoint(at_a_time), by_time).transpose(1, 2, 0)
+    return jax.lax.map(at_a_time, by_time).transpose(1, 2, 0)
 
 
 def with_spread(cheap: Callable[..., Any], full: Callable[..., Any]) -> Callable[..., Any]:

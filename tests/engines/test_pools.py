@@ -82,6 +82,21 @@ def test_taking_each_name_out_gives_first_and_second_derivatives():
         np.testing.assert_allclose(mixed, plain, rtol=1e-7, atol=1e-10)
 
 
+def test_second_derivatives_survive_reverse_mode_through_the_times():
+    model = jc.GaussianCopula(jc.Names(6, hazard=np.linspace(0.01, 0.05, 6)), correlation=0.4)
+
+    def hessian(way):
+        price = by_route(model, [jc.Tranche(5, 0.05, 0.28)], way)
+
+        def spread(x):
+            recovery = model.names.recovery.at[1].add(x[0])
+            return price(model.replace(recovery=recovery, correlation=0.4 + x[1]))[0].spread
+
+        return jax.jit(jax.hessian(spread))(jnp.zeros(2))
+
+    np.testing.assert_allclose(hessian("scenarios"), hessian("subsets"), rtol=1e-6)
+
+
 def test_a_thousand_unequal_names_add_up_to_their_index():
     hits = np.random.default_rng(0).uniform(0.002, 0.03, 1000)
     model = jc.Thinning(
