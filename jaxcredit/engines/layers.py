@@ -33,7 +33,8 @@ def _mean_lost(
     The `shares` are equal, so only derivatives use them.
     """
     spectrum = counts.count_spectrum(survival) if spectrum is None else spectrum
-    return (payoffs @ counts.count_matrix(len(survival))) @ spectrum
+    # A checkpoint puts a mapped axis first. The rule below has one, and JAX needs the two to agree.
+    return jax.checkpoint(jnp.matmul)(payoffs @ counts.count_matrix(len(survival)), spectrum)
 
 
 def _drift_of_steps(shares: Array, survival: Array, slopes: Array) -> Array:

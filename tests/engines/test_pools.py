@@ -97,6 +97,23 @@ def test_second_derivatives_survive_reverse_mode_through_the_times():
     np.testing.assert_allclose(hessian("scenarios"), hessian("subsets"), rtol=1e-6)
 
 
+def test_mapping_and_differentiating_commute():
+    model = jc.GaussianCopula(jc.Names(20, hazard=np.linspace(0.01, 0.05, 20)), correlation=0.4)
+    pricer = jc.Pricer(model, [jc.Tranche(5, 0, 0.1), jc.Tranche(5, 0.1, 0.3)])
+
+    @jax.jit
+    def spreads(correlation):
+        return jnp.stack(
+            [result.spread for result in pricer(model.replace(correlation=correlation)).values()]
+        )
+
+    points = jnp.array([0.2, 0.4])  # as many as the tranches, so that swapped axes would still fit
+    found = jax.jit(lambda x: jax.jvp(jax.jit(jax.vmap(spreads)), (x,), (jnp.ones(2),))[1])(points)
+    np.testing.assert_allclose(
+        found, [(spreads(x + 1e-5) - spreads(x - 1e-5)) / 2e-5 for x in points], rtol=1e-6
+    )
+
+
 def test_a_thousand_unequal_names_add_up_to_their_index():
     hits = np.random.default_rng(0).uniform(0.002, 0.03, 1000)
     model = jc.Thinning(
