@@ -5,11 +5,12 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import NamedSharding, PartitionSpec
 
 import jaxcredit as jc
 from benchmarks.harness import Pair, relative_gap
 from benchmarks.peers.baskets import Sets, numpy_w1, scipy_w1
+from jaxcredit.numerics.batching import all_devices, row_mesh
 from jaxcredit.numerics.grid import cumulative
 
 IDS = [*(f"B{i + 1}" for i in range(10)), "C", "D"]
@@ -44,7 +45,7 @@ def resident(sets: Sets) -> dict[str, jax.Array]:
     """The rows on the devices that will price them, so that neither side's time holds a copy."""
     if len(sets["rate"]) % jax.device_count():
         return jax.device_put(sets)
-    return jax.device_put(sets, NamedSharding(Mesh(np.array(jax.devices()), "rows"), PartitionSpec("rows")))
+    return jax.device_put(sets, NamedSharding(row_mesh(all_devices()), PartitionSpec("rows")))
 
 
 def _ours(sets: Sets) -> Callable[[], Any]:

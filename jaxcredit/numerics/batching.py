@@ -34,6 +34,11 @@ def _padded(x: Any, length: int) -> Any:
     return jnp.concatenate([x, jnp.broadcast_to(x[-1:], (length - x.shape[0], *x.shape[1:]))])
 
 
+def row_mesh(devices: tuple[Any, ...]) -> Mesh:
+    """The devices along one axis, called "rows"."""
+    return Mesh(np.array(devices), ("rows",))
+
+
 def over_devices(f: Callable[[Any, Any], Any], shared: Any, xs: Any, devices: tuple[Any, ...]) -> Any:
     """`f(shared, rows)` with the rows of `xs` split over `devices`. Call it under `jit`.
 
@@ -42,7 +47,7 @@ def over_devices(f: Callable[[Any, Any], Any], shared: Any, xs: Any, devices: tu
     length = _length(xs)
     if len(devices) == 1 or length < len(devices):
         return f(shared, xs)
-    mesh, rows = Mesh(np.array(devices), ("rows",)), PartitionSpec("rows")
+    mesh, rows = row_mesh(devices), PartitionSpec("rows")
     padded = jax.tree.map(lambda x: _padded(x, length + -length % len(devices)), xs)
     split = jax.shard_map(f, mesh=mesh, in_specs=(PartitionSpec(), rows), out_specs=rows, check_vma=False)
     ys = split(shared, padded)
@@ -55,7 +60,7 @@ def on_all_devices(tree: Any) -> Any:
     """A copy on every device, so that repeated calls of `over_devices` need not make one."""
     if jax.process_count() > 1:
         return tree
-    return jax.device_put(tree, NamedSharding(Mesh(np.array(all_devices()), ("rows",)), PartitionSpec()))
+    return jax.device_put(tree, NamedSharding(row_mesh(all_devices()), PartitionSpec()))
 
 
 def all_devices() -> tuple[Any, ...]:

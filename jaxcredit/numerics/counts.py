@@ -18,7 +18,8 @@ from jaxcredit.numerics.arrays import added, stored
 from jaxcredit.numerics.batching import chunk_rows
 from jaxcredit.numerics.split import Split
 
-_GROUP, _MIDDLE = 16, 8
+_GROUP = 16
+_MIDDLE = _GROUP // 2
 Polynomials = Float[Array, "term *halves group*batch"]
 
 
