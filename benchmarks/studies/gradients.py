@@ -53,6 +53,21 @@ def _tranche(label: str, model: jc.Model) -> dict[str, Any]:
     return _row(f"tranche of 125, {label}", jax.jit(spread), jax.jit(jax.value_and_grad(spread)), model)
 
 
+def _six_tranches() -> dict[str, Any]:
+    model = tranches.thinning(tranches.hazards(1)[0])
+    pricer = jc.Pricer(model, tranches.TRANCHES)
+
+    def spreads(hits: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return (jnp.stack([x.spread for x in pricer(model.replace(hit_probability=hits)).values()]),) * 2
+
+    return _row(
+        "6 tranches × 125 names, thinning",
+        jax.jit(spreads),
+        jax.jit(jax.jacrev(spreads, has_aux=True)),
+        model.hit_probability,
+    )
+
+
 def gradients() -> list[dict[str, Any]]:
     w1 = baskets.pricer()
     rows = [
@@ -63,6 +78,7 @@ def gradients() -> list[dict[str, Any]]:
             None,
         ),
         *(_tranche(label, model) for label, model in _pools().items()),
+        _six_tranches(),
     ]
     for kind in KINDS:
         model = example(kind, regimes=REGIMES if kind in ("shot_noise", "thinning", "common_shock") else None)
