@@ -8,7 +8,8 @@ import pytest
 
 import jaxcredit as jc
 from jaxcredit.engines.evaluate import evaluate
-from jaxcredit.engines.planner import Options, make_plan
+from jaxcredit.engines.options import Options
+from jaxcredit.engines.planner import make_plan
 from jaxcredit.models.arrays import as_data
 from jaxcredit.products.book import Book
 from tests.cuda import assert_lowers

@@ -13,7 +13,8 @@ import jaxcredit as jc
 from benchmarks.harness import Pair, relative_gap
 from benchmarks.peers.financepy_tranches import tranche_pricer
 from jaxcredit.engines.evaluate import evaluate_whole
-from jaxcredit.engines.planner import Options, make_plan
+from jaxcredit.engines.options import Options
+from jaxcredit.engines.planner import make_plan
 from jaxcredit.models.arrays import as_data
 from jaxcredit.products.book import Book
 

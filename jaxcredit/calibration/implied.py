@@ -10,8 +10,9 @@ from numpy.polynomial import Chebyshev
 
 from jaxcredit.calibration.objective import plan_moments
 from jaxcredit.engines.kernels import Kernel
+from jaxcredit.engines.options import Options
 from jaxcredit.engines.plan import Plan
-from jaxcredit.engines.planner import Options, make_plan
+from jaxcredit.engines.planner import make_plan
 from jaxcredit.errors import InputError
 from jaxcredit.models.arrays import as_data
 from jaxcredit.models.base import Model

@@ -15,7 +15,8 @@ from jaxcredit.calibration.problem import Problem
 from jaxcredit.calibration.request import Request
 from jaxcredit.calibration.search import Search, at_rest, explore, finish
 from jaxcredit.engines.kernels import Kernel
-from jaxcredit.engines.planner import Options, make_plan
+from jaxcredit.engines.options import Options
+from jaxcredit.engines.planner import make_plan
 from jaxcredit.engines.pricer import price
 from jaxcredit.engines.results import Result
 from jaxcredit.models.arrays import as_data, restored

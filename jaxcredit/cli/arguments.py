@@ -119,7 +119,7 @@ def engine(args: argparse.Namespace) -> dict[str, Any]:
     return {"method": args.method, "paths": args.paths, "seed": args.seed}
 
 
-def load(args: argparse.Namespace, strip: bool = True) -> tuple["Deal", "Curves | None"]:
+def load(args: argparse.Namespace, strip: bool = True, netted: bool = True) -> tuple["Deal", "Curves | None"]:
     """The deal on the day's market, and the quotes."""
     from jaxcredit.io.deal import Today, assemble, valuation_date
     from jaxcredit.io.tables import Sources, read_tables
@@ -139,7 +139,7 @@ def load(args: argparse.Namespace, strip: bool = True) -> tuple["Deal", "Curves 
     day = valuation_date(tables, Today(args.date, None, quotes))
     curve, notes = discount(args, sources.reading, day)
     sources.notes += notes
-    deal = assemble(tables, sources, Today(day, curve, quotes), strip)
+    deal = assemble(tables, sources, Today(day, curve, quotes), strip, netted)
     sources.reading.check_matched()
     if not deal.products:
         raise InputError(f"{args.deals[0]}: has no [[product]]; add one, or also give a file of products")

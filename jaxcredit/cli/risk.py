@@ -70,7 +70,9 @@ def run(args: argparse.Namespace) -> int:
     own = args.wrt or args.figure or args.method == "simulation"
     if args.desk and own:
         raise InputError("--desk has its own figures and method; leave out --wrt, --figure and --method")
-    deal, quotes = arguments.load(args, strip=bool(own))
+    deal, quotes = arguments.load(
+        args, strip=bool(own), netted=not args.desk and bool(own or not args.quotes)
+    )
     desk = args.desk or (quotes is not None and not own and _is_standard(deal))
     if args.totals and not desk:
         raise InputError("--totals sums desk risk; add --desk")

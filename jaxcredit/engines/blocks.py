@@ -70,28 +70,24 @@ class Block(eqx.Module):
         return [jax.tree.map(lambda *each: added(each), *part) for part in parts]
 
 
-def stand_in(style: Style, trade: Trade, clock: Clock) -> Any:
+def stand_in(style: Style, trade: Trade, clock: Clock | None) -> Any:
     """A product whose terms and schedules are one trade's arrays."""
     attributes = dict.fromkeys(real_terms(style.kind)) | trade.terms
     for key, payments in trade.payments.items():
         if isinstance(payments, Regular):
             attributes.setdefault("frequency", payments.frequency)
-            payments = counted_back(trade.terms["maturity"], *payments, style.periods)
+            begin = None if key == "spot" else trade.terms.get("start", trade.terms.get("expiry"))
+            payments = counted_back(trade.terms["maturity"], *payments, style.periods, begin)
         attributes[key] = payments
     return style.kind.unchecked(**attributes, convention=style.convention, clock=clock)
 
 
 def out_of_bounds(style: Style, trade: Trade, horizon: Float[Array, ""]) -> Bool[Array, ""]:
     """Traced terms escape the checks on the host."""
-    terms, bounds = (
-        trade.terms,
-        real_terms(style.kind) | {"maturity": (MATURITIES[0] / 2, horizon * (1 + 1e-6))},
-    )
-    faults = [(value < bounds[key][0]) | (value > bounds[key][1]) for key, value in terms.items()]
-    faults += [
-        terms[high] <= terms[low]
-        for low, high in zip(style.kind.layered, style.kind.layered[1:], strict=False)
-    ]
+    terms = trade.terms
+    bounds = real_terms(style.kind) | {"maturity": (MATURITIES[0] / 2, horizon * (1 + 1e-6))}
+    faults = [(terms[key] < low) | (terms[key] > high) for key, (low, high) in bounds.items() if key in terms]
+    faults += [terms[high] <= terms[low] for low, high in style.kind.ordered if low in terms]
     regular = [each.frequency for each in trade.payments.values() if isinstance(each, Regular)]
     faults += [terms["maturity"] * frequency > style.periods + 1e-3 for frequency in regular]
     return jnp.array(faults).any()

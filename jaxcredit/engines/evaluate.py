@@ -13,7 +13,6 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxcredit.engines.blocks import Block, Style, Trade, non_negative, out_of_bounds, stand_in
-from jaxcredit.engines.exact import PoolLaw, TranchesByCause
 from jaxcredit.engines.kernels import Kernel, Step, over_rows
 from jaxcredit.engines.plan import Plan, Stage, StandardBlock
 from jaxcredit.engines.questions import Question
@@ -41,9 +40,7 @@ def _solve(grid: Grid, unit: tuple[Model, dict], method: Any) -> Answer:
 
 def unit_chunk(question: Question, model: Any, grid: Grid) -> int:
     """How many units compiled code takes at a time."""
-    if isinstance(question.method, PoolLaw | TranchesByCause) or (
-        model.contagious and question.method.whole_pool
-    ):
+    if question.method.heavy or (model.contagious and question.method.whole_pool):
         return 1
     work = question.owners.shape[1] * grid.size * (question.rows.shape[1] + 8 * model.regimes.count**2)
     return min(chunk_rows(work * model.sets_together, 2.0**16), chunk_rows(1, 64))
@@ -146,7 +143,8 @@ def evaluate(model: Model, plan: Plan, seed: Int[Any, ""]) -> list[Priced]:
         from jaxcredit.engines.simulation import price_by_simulation
 
         parts += price_by_simulation(model, simulation, plan.terms, seed)
-    return [*parts, *(_price_standard(model, block, plan.terms) for block in plan.standard), *plan.failed]
+    parts += [_price_standard(model, block, plan.terms) for block in plan.standard]
+    return [*parts, *(job.price(model, plan.terms, seed) for job in plan.jobs), *plan.failed]
 
 
 evaluate_whole = Kernel(evaluate)

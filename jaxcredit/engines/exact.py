@@ -42,7 +42,7 @@ class Exact(Method, abc.ABC):
         return (grid.size,)
 
 
-def _answer(exposure: Exposure, missing: Any = 0.0, unequal: Any = False, grid_error: Any = None) -> Answer:
+def answer_of(exposure: Exposure, missing: Any = 0.0, unequal: Any = False, grid_error: Any = None) -> Answer:
     slots = jnp.ones(len(exposure.outstanding))
     return Answer(*exposure, grid_error, missing * slots, jnp.asarray(unequal, float) * slots)
 
@@ -64,10 +64,10 @@ class FirstDefault(Exact):
         faces = (
             references * mixtures.faces_of(slots["pays"], model.names) if recovers_by_cause(model) else None
         )
-        return _answer(_first_default(model, grid, Sets(references, slots["guards"], loads, faces)))
+        return answer_of(_first_default(model, grid, Sets(references, slots["guards"], loads, faces)))
 
 
-def _shortfall(model: Any, grid: Grid) -> Float[Array, "name time"] | None:
+def recovery_shortfall(model: Any, grid: Grid) -> Float[Array, "name time"] | None:
     """The rate at which each name's recoveries by cause fall short of its own."""
     if not recovers_by_cause(model):
         return None
@@ -85,16 +85,16 @@ class OneName(Exact):
     def solve(self, model: Any, grid: Grid, slots: Slots) -> Answer:
         alone, loads = model.marginal(grid), mixtures.loads_of(slots["pays"], model.names)[:, :1]
         each = rows_of(alone, np.zeros(len(loads), int))
-        payout, shortfall = loads * each.payout, _shortfall(model, grid)
+        payout, shortfall = loads * each.payout, recovery_shortfall(model, grid)
         payout += 0.0 if shortfall is None else mixtures.faces_of(slots["pays"], model.names) @ shortfall
-        return _answer(each._replace(payout=payout))
+        return answer_of(each._replace(payout=payout))
 
 
 @dataclass(frozen=True)
 class PoolMean(Exact):
     def solve(self, model: Any, grid: Grid, slots: Slots) -> Answer:
-        each, shortfall = model.marginals(grid), _shortfall(model, grid)
-        return _answer(mixtures.pool_mean(each, model.names, slots["references"], slots["pays"], shortfall))
+        each, shortfall = model.marginals(grid), recovery_shortfall(model, grid)
+        return answer_of(mixtures.pool_mean(each, model.names, slots["references"], slots["pays"], shortfall))
 
 
 @dataclass(frozen=True)
@@ -111,7 +111,9 @@ class Staggered(Exact):
             before(slots["maturity"], slots["paid"]),
         )
         chance = model.staggered(times, paid)[:, None]
-        return _answer(Exposure(chance, None, chance * mixtures.loads_of(slots["pays"], model.names)[:, :1]))
+        return answer_of(
+            Exposure(chance, None, chance * mixtures.loads_of(slots["pays"], model.names)[:, :1])
+        )
 
 
 @dataclass(frozen=True)
@@ -119,7 +121,7 @@ class PoolLaw(Exact):
     """From a pool's joint law: over `subsets` of survivors, as a chain of `counts`, or by `scenarios`."""
 
     whole_pool: ClassVar[bool] = True
-
+    heavy: ClassVar[bool] = True
     way: Literal["subsets", "counts", "scenarios"]
     size: Size
     equal: bool
@@ -160,7 +162,7 @@ class DefaultCounts(PoolLaw):
 
     def solve(self, model: Any, grid: Grid, slots: Slots) -> Answer:
         law, missing, unequal = self._count_law(model, grid)
-        return _answer(Exposure(law[None, :, 0], None, None), missing, unequal)
+        return answer_of(Exposure(law[None, :, 0], None, None), missing, unequal)
 
 
 @dataclass(frozen=True)
@@ -193,7 +195,7 @@ class Ranks(PoolLaw):
                     scenarios, model.names.loss * (1 - guards), guards, most, places, by_shock
                 )
         chosen = rows_of(ranks, slots["rank"].astype(int) - 1)
-        return _answer(chosen._replace(payout=chosen.payout * slots["pays"][:, :1]), missing, unequal)
+        return answer_of(chosen._replace(payout=chosen.payout * slots["pays"][:, :1]), missing, unequal)
 
 
 @dataclass(frozen=True)
@@ -207,22 +209,29 @@ class Tranches(PoolLaw):
         losses, notional = model.names.loss[:count], model.names.notional[:count].sum()
         if self.way == "subsets":
             levels: Array = (1 - subsets.all_subsets(count)) @ losses
-            return _answer(
+            return answer_of(
                 layers.layer_exposures(slices, self._survivors(model, grid), None, levels, notional, grid)
             )
         if self.way == "counts":
             law, missing, unequal = self._count_law(model, grid)
             levels = losses.mean() * np.arange(count + 1.0)
             exposures = layers.layer_exposures(slices, law, None, levels, notional, grid)
-            return _answer(exposures, missing, unequal | rows_differ(losses))
-        scenarios, cells = self._scenarios(model, grid), layers.loss_cells(count)
-        if self.equal:
-            exposures = layers.equal_layers(slices, scenarios, losses / notional, grid)
-            return _answer(exposures, scenarios.missing, rows_differ(losses))
-        exposures = layers.layer_exposures(slices, *layers.loss_law(scenarios, losses, cells), notional, grid)
-        widths = jax.lax.stop_gradient(notional * (slices.detachment - slices.attachment))
-        error = 0.5 * layers.grid_noise(scenarios, losses, cells)[None] / widths[:, None]
-        return _answer(exposures, scenarios.missing, grid_error=error)
+            return answer_of(exposures, missing, unequal | rows_differ(losses))
+        return mixed_layers(slices, self._scenarios(model, grid), losses, notional, self.equal, grid)
+
+
+def mixed_layers(
+    slices: layers.Layers, scenarios: Scenarios, losses: Array, notional: Array, equal: bool, grid: Grid
+) -> Answer:
+    """Tranches of names that are independent in each scenario."""
+    if equal:
+        exposures = layers.equal_layers(slices, scenarios, losses / notional, grid)
+        return answer_of(exposures, scenarios.missing, rows_differ(losses))
+    cells = layers.loss_cells(len(losses))
+    exposures = layers.layer_exposures(slices, *layers.loss_law(scenarios, losses, cells), notional, grid)
+    widths = jax.lax.stop_gradient(notional * (slices.detachment - slices.attachment))
+    error = 0.5 * layers.grid_noise(scenarios, losses, cells)[None] / widths[:, None]
+    return answer_of(exposures, scenarios.missing, grid_error=error)
 
 
 @dataclass(frozen=True)
@@ -232,7 +241,8 @@ class TranchesByCause(Exact):
     terms: ClassVar[tuple[str, ...]] = ("attachment", "detachment")
     whole_pool: ClassVar[bool] = True
     many_slots: ClassVar[bool] = True
-
+    heavy: ClassVar[bool] = True
+    others: ClassVar[int] = 0
     size: Size
 
     def solve(self, model: Any, grid: Grid, slots: Slots) -> Answer:
@@ -243,6 +253,6 @@ class TranchesByCause(Exact):
 
         means, rated, missing, unequal = model.loss_means(grid, payoff, self.size)
         means = mixtures.weightings(means, rated)
-        return _answer(
+        return answer_of(
             jax.vmap(lambda gone: mixtures.eroding(gone, means[0], grid))(means[1:]), missing, unequal
         )

@@ -11,7 +11,8 @@ from jaxtyping import Array, Float, Int
 from jaxcredit.engines.results import Code, first_fault
 from jaxcredit.market.discount import Discount
 from jaxcredit.market.schedule import Schedule
-from jaxcredit.numerics.arrays import bucket, is_traced, namespace, rows_of, tolerance
+from jaxcredit.numerics.arrays import bucket, is_traced, namespace, rows_of
+from jaxcredit.numerics.roots import increasing_root
 from jaxcredit.numerics.special import exponential_moments
 
 MAX_HAZARD = 1e4
@@ -32,6 +33,8 @@ class Segments(NamedTuple):
     coupon: Float[Any, "segment schedule"]
     """The premium earned by surviving the segment, paid at `pay`."""
     pay: Float[Any, "segment schedule"]
+    covered: Float[Any, "segment schedule"]
+    """0 until protection starts."""
     piece: Int[Any, "segment schedule"]
     """Which hazard rate holds."""
 
@@ -47,6 +50,7 @@ class Terms(NamedTuple):
     coupon: Float[Array, "segment schedule"]
     lag: Float[Array, "segment schedule"]
     """From the segment's end to the payment of its coupon."""
+    covered: Float[Array, "segment schedule"]
     piece: Int[Array, "segment schedule"]
 
 
@@ -61,19 +65,21 @@ class Legs(NamedTuple):
 def cut(schedule: Schedule, rate_knots: Sequence[float], hazard_knots: Sequence[float]) -> Segments:
     """The segments of one schedule, as vectors."""
     inner = np.array([*rate_knots, *hazard_knots])
-    times = np.concatenate([[0.0], schedule.end, inner[inner < schedule.maturity]])
+    times = np.concatenate([[0.0, schedule.begin or 0.0], schedule.end, inner[inner < schedule.maturity]])
     times.sort()
     wide = times[1:] > times[:-1]
     start, end = times[:-1][wide], times[1:][wide]
     period = schedule.end.searchsorted(end)
     coupon = (end == schedule.end[period]) * schedule.fraction[period]
+    covered = (end > (schedule.begin or 0.0)).astype(float)
     rest = Segments(
         start,
         end,
-        schedule.slope * (start - schedule.origin[period]),
-        schedule.slope * (end - start),
+        covered * schedule.slope * (start - schedule.origin[period]),
+        covered * schedule.slope * (end - start),
         coupon,
         np.where(coupon > 0, schedule.pay[period], end),
+        covered,
         inner[len(rate_knots) :].searchsorted((start + end) / 2),
     )
     if schedule.end[0] > 0:
@@ -103,7 +109,9 @@ def with_logs(segments: Segments, start: Any, end: Any, pay: Any) -> Terms:
     """Given the logs of the discount factors at those times."""
     coupon = segments.coupon * namespace(pay).exp(pay - end)
     width, lag = segments.end - segments.start, segments.pay - segments.end
-    return Terms(width, start - end, segments.accrued, segments.accruing, coupon, lag, segments.piece)
+    return Terms(
+        width, start - end, segments.accrued, segments.accruing, coupon, lag, segments.covered, segments.piece
+    )
 
 
 def discounted(segments: Segments, discount: Discount) -> Terms:
@@ -137,7 +145,7 @@ def advance(
         spent = rate * term.width
         decayed, mean, moment = exponential_moments(spent + term.interest)
         premium = spent * (term.accrued * mean + term.accruing * moment) + term.coupon * decayed
-        protection = legs.protection + legs.alive * spent * mean
+        protection = legs.protection + legs.alive * spent * mean * term.covered
         return Legs(legs.alive * decayed, protection, legs.annuity + legs.alive * premium), None
 
     def unless_padding(legs: Legs, term: Terms) -> tuple[Legs, None]:
@@ -158,45 +166,7 @@ def today(like: Float[Array, "trade"]) -> Legs:
 def implied_hazard(
     value: Callable[[Float[Array, "trade"]], Float[Array, "trade"]], guess: Float[Array, "trade"]
 ) -> tuple[Float[Array, "trade"], Int[Array, "trade"]]:
-    """For each trade, the hazard rate in [0, MAX_HAZARD] at which its increasing `value` is zero, and a code.
-
-    Newton's method, kept inside a bracket. The rate is differentiated implicitly.
-    """
-    close = tolerance(1e-9)
-
-    def solve(f: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
-        def step(state: Any) -> tuple:
-            x, low, high, _, done, count = state
-            y, slope = jax.jvp(f, (x,), (jnp.ones_like(x),))
-            low, high = jnp.where(y < 0, x, low), jnp.where(y > 0, x, high)
-            target = jnp.clip(x - y / slope, 0.0, MAX_HAZARD)
-            inside = (slope > 0) & (target >= low) & (target <= high)
-            fallback = jnp.where(
-                jnp.isinf(high), jnp.minimum(4 * x + 0.01, MAX_HAZARD), (jnp.maximum(low, 0) + high) / 2
-            )
-            flat = jnp.abs(y) < 1e-15
-            moved = jnp.where(done | flat, x, jnp.where(inside, target, fallback))
-            left = jnp.where(inside & ~done, y + slope * (moved - x), y)
-            return moved, low, high, left, done | ~(jnp.abs(moved - x) > close * (x + 0.01)), count + 1
-
-        start = (
-            x,
-            jnp.full_like(x, -1.0),
-            jnp.full_like(x, jnp.inf),
-            x,
-            jnp.zeros(x.shape, bool),
-            jnp.int32(0),
-        )
-        x, _, _, left, _, _ = jax.lax.while_loop(
-            lambda state: ~state[4].all() & (state[5] < 100), step, start
-        )
-        return x, left
-
-    def divide(linear: Callable[[Array], Array], y: Array) -> Array:
-        slope = linear(jnp.ones_like(y))
-        return y / jnp.where(slope == 0, 1.0, slope)
-
-    guess = jax.lax.stop_gradient(jnp.clip(guess, 0.0, MAX_HAZARD))
-    rate, left = jax.lax.custom_root(value, guess, solve, divide, has_aux=True)
+    """For each trade, the hazard rate at which its increasing `value` is zero, and a code."""
+    rate, left = increasing_root(value, guess, MAX_HAZARD)
     slack = 1e-12 if jax.config.read("jax_enable_x64") else 1e-6
     return rate, first_fault((left > slack, Code.NEGATIVE_HAZARD), (~(left >= -slack), Code.UNREACHABLE))

@@ -21,6 +21,8 @@ class Method:
     """Whether the list must be just the query's names, in order. Else masks pick them from a longer one."""
     many_slots: ClassVar[bool] = False
     """Whether a slot costs next to nothing beside the list's law, so that it always has room for several."""
+    heavy: ClassVar[bool] = False
+    """Whether one list is enough work to be solved on its own."""
 
 
 class Request(NamedTuple):

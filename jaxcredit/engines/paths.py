@@ -33,12 +33,13 @@ class Given(NamedTuple):
     scenario: Scenarios
     uniforms: Float[Array, "name"]
     place: Float[Array, "1"]
+    regime: Int[Array, "time"]
 
     @property
     def survival(self) -> Float[Array, "name time"]:
         return self.scenario.survival[:, 0]
 
-    def among(self, rows: Int[Array, "member"]) -> "Given":
+    def among(self, rows: Int[Any, "member"]) -> "Given":
         whole = self.scenario
         shocks = tuple(
             each._replace(hits=each.hits[rows], fallen=rows_of(each.fallen, rows)) for each in whole.shocks
@@ -48,6 +49,7 @@ class Given(NamedTuple):
             whole._replace(survival=survival, intensity=intensity, shocks=shocks),
             self.uniforms[rows],
             self.place,
+            self.regime,
         )
 
     @property
@@ -92,7 +94,11 @@ def draw_path(
     )
     uniforms = jax.random.uniform(keys[3], (len(model.names) + 1,))
     weight = jnp.exp(log_weight + chain.log_weight + path.log_weight)
-    return Given(scenario, uniforms[:-1], uniforms[-1:]), weight, chain.overflow | path.overflow
+    return (
+        Given(scenario, uniforms[:-1], uniforms[-1:], chain.at(grid.inside)),
+        weight,
+        chain.overflow | path.overflow,
+    )
 
 
 @dataclass(frozen=True)
@@ -176,7 +182,7 @@ class PathTranches(OnPath):
     whole_pool: ClassVar[bool] = True
 
     many_slots: ClassVar[bool] = True
-
+    settled: ClassVar[int] = 0
     equal: bool
 
     def solve(self, given: Given, names: Names, grid: Grid, slots: Slots) -> Answer:

@@ -1,6 +1,6 @@
 """A plan: a book resolved to arrays. Compiled code depends on its shapes, and on none of its numbers."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 from jaxtyping import Float, Int
@@ -14,6 +14,9 @@ from jaxcredit.models.base import Model, Size
 from jaxcredit.models.regimes import ONE_REGIME
 from jaxcredit.numerics.grid import Grid
 from jaxcredit.products.legs import Clock
+
+if TYPE_CHECKING:
+    from jaxcredit.engines.jobs import Job
 
 
 class Stage(eqx.Module):
@@ -60,11 +63,17 @@ class Plan(eqx.Module):
     exact: Stage | None
     simulations: tuple[Simulation, ...]
     standard: tuple[StandardBlock, ...]
+    jobs: tuple["Job", ...]
     failed: tuple[Priced, ...]
 
     @property
     def positions(self) -> list[Int[Any, "trade"]]:
         """Of each part, in the order in which `evaluate` returns them."""
         stages = [*([self.exact] if self.exact else []), *(each.stage for each in self.simulations)]
-        parts: Any = (*(block for stage in stages for block in stage.blocks), *self.standard, *self.failed)
+        parts: Any = (
+            *(block for stage in stages for block in stage.blocks),
+            *self.standard,
+            *self.jobs,
+            *self.failed,
+        )
         return [part.positions for part in parts]

@@ -7,69 +7,31 @@ from typing import Any
 
 import numpy as np
 
+from jaxcredit.engines.options import Options, event_room, has_curves
 from jaxcredit.engines.plan import Plan, Simulation, Stage, StandardBlock
 from jaxcredit.engines.questions import Packing, Questions
 from jaxcredit.engines.resolve import Resolved, resolve
 from jaxcredit.engines.routes import Router
 from jaxcredit.engines.stages import make_stage
 from jaxcredit.engines.standard import Contracts
-from jaxcredit.errors import InputError, place, unknown
-from jaxcredit.market.discount import CirRate
+from jaxcredit.errors import InputError, place
 from jaxcredit.models.arrays import rate_knots
-from jaxcredit.models.base import Model, Size
+from jaxcredit.models.base import Model
 from jaxcredit.models.interfaces import Sampled, offers, recovers_by_cause
 from jaxcredit.models.names import Roster
 from jaxcredit.numerics.arrays import altered, bucket
-from jaxcredit.numerics.events import capacity
 from jaxcredit.numerics.grid import Grid, make_grid
-from jaxcredit.products.base import MAX_POOL
 from jaxcredit.products.book import Book
+from jaxcredit.products.netting import NettingSet
+from jaxcredit.products.options import Option
 from jaxcredit.products.queries import Alive, Kth
 from jaxcredit.products.standard import StandardCds
+from jaxcredit.products.traded import StandardIndex
 
-DEFAULT_PATHS = 50_000
-MAX_PATHS = 10**9
-MAX_PATH_NUMBERS = 2**23
-"""Most events × names that one simulated path may hold."""
-_HIDDEN_ROOM = 64
 _EXACT_PANELS, _CONTAGION_PANELS, _PATH_PANELS = 16, 12, 6
 _SIMULATED_TOGETHER = 64
 _BETWEEN_EDGES = 20.0
 """The strictness of a grid that is read between its edges."""
-
-
-@dataclass(frozen=True)
-class Options:
-    method: str = "auto"
-    paths: int = DEFAULT_PATHS
-    seed: int = 0
-    level: int = 0
-    """Of the time grid."""
-    depth: int = 0
-    """How many times sizes were found too small."""
-    tight: bool = False
-    """As in `Packing`; so is `apart`."""
-    apart: bool = False
-    whole: bool = False
-    """The plan will be one argument of a compiled function."""
-    moving: bool = False
-    """Maturities will change, up to those in the book."""
-    fixed_certainties: bool = False
-    """Probabilities of 1 will stay at 1, and never be differentiated."""
-
-    def __post_init__(self) -> None:
-        if self.method not in ("auto", "exact", "simulation"):
-            raise unknown("method", self.method, ["auto", "exact", "simulation"])
-        if not 2 <= self.paths <= MAX_PATHS or not 0 <= self.seed < 2**32:
-            wanted = f"2 to {MAX_PATHS:,} paths and 0 ≤ seed < 2³²"
-            raise InputError(f"paths is {self.paths:,} and seed {self.seed}; give {wanted}")
-
-
-def has_curves(model: Model) -> bool:
-    """Whether the ISDA engine can price on the model's names."""
-    return (
-        model.needs_hazard and model.discount.regime_rates is None and not isinstance(model.discount, CirRate)
-    )
 
 
 def _involved(parts: Sequence[Resolved]) -> list[int]:
@@ -92,7 +54,8 @@ class _Planner:
         if not issubclass(part.trades.kind, StandardCds):
             return False
         if "recovery" not in part.given:
-            return has_curves(self.model) and self.options.method != "simulation"
+            single = part.trades.kind is StandardCds
+            return single and has_curves(self.model) and self.options.method != "simulation"
         if self.model.discount.regime_rates is not None:
             with place(self._first_id(part)):
                 raise InputError("a quote needs one rate for all regimes; give a reference instead")
@@ -123,7 +86,10 @@ class _Planner:
         self, parts: Sequence[Resolved], needed: Sequence[float], level: int, panels: int
     ) -> tuple[Grid, float]:
         """And its strictness. A few maturities are edges, and more are read between edges."""
-        maturities, knots = np.unique(np.concatenate([part.years for part in parts])), rate_knots(self.model)
+        maturities = np.unique(
+            np.concatenate([times for part in parts for times in (part.years, part.begins)])
+        )
+        knots = rate_knots(self.model)
         breaks = [*needed, maturities[-1], *(knot for knot in knots if knot < maturities[-1])]
         if self.options.tight and not self.options.moving and len(maturities) <= 16:
             return make_grid([*breaks, *maturities], level), 1.0
@@ -148,22 +114,6 @@ class _Planner:
         return make_stage(
             parts, router.exact, Questions(packing), grid, strictness, self.model.discount.knots
         )
-
-    def _room(self, names: tuple[int, ...], horizon: float) -> Size:
-        if self.seen is None:
-            room = (_HIDDEN_ROOM,) * (1 + self.model.streams)
-        else:
-            models = [model.select(names) for model in self.seen]
-            means = [(each.regimes.fastest() * horizon, *each.expected_events(horizon)) for each in models]
-            room = tuple(capacity(mean + 0.05) << self.options.depth for mean in np.max(means, axis=0))
-        if max(room) * len(names) > MAX_PATH_NUMBERS or len(names) > MAX_POOL:
-            raise InputError(
-                f"simulating {len(names):,} names with up to {max(room):,} events a path is past the "
-                "limits of "
-                f"{MAX_POOL:,} names and {MAX_PATH_NUMBERS:,} names × events; use fewer names or lower rates"
-            )
-        self.model.check_simulation(len(names))
-        return room
 
     def _staggered_times(self, parts: Sequence[Resolved]) -> list[float]:
         """A path is read at these, a name at a time, so they must be nodes."""
@@ -197,7 +147,7 @@ class _Planner:
         grid, strictness = planner._grid(
             parts, self._staggered_times(parts), planner.options.level, _PATH_PANELS
         )
-        room = self._room(tuple(names), float(grid.horizon))
+        room = event_room(self.model, self.seen, tuple(names), float(grid.horizon), self.options.depth)
         grid = grid._replace(tables=self.model.time_steps(grid))
         questions = Questions(Packing(self.options.tight, whole=True))
         stage = make_stage(parts, router.simulated, questions, grid, strictness, self.model.discount.knots)
@@ -226,20 +176,31 @@ def make_plan(
 ) -> Plan:
     """A plan for models shaped like `model`, sized by the values of `seen`, or for any values without it."""
     planner = _Planner(model, seen, book, options)
-    parts, unpriced = resolve(book, names or Roster(model.names.ids))
+    roster = names or Roster(model.names.ids, model.names.defaulted)
+    parts, unpriced = resolve(book, roster)
     keys = dict.fromkeys(["maturity", *(key for part in parts for key in part.given)])
     terms = {key: np.nan_to_num(book.column(key)) for key in keys}
     for part in parts:
         terms["maturity"][part.trades.positions] = part.years
+    jobs: tuple = ()
+    if any(issubclass(part.trades.kind, NettingSet | Option | StandardIndex) for part in parts):
+        from jaxcredit.engines.job_planner import JobPlanner
+
+        special = JobPlanner(model, seen, book, options)
+        parts = special.take_jobs(parts, unpriced)
+        jobs, unpriced = tuple(special.jobs), unpriced + special.failed
     standard = [planner.standard(part) for part in parts if planner.is_standard(part)]
     general = [part for part in parts if not planner.is_standard(part)]
     if not general:
-        return Plan(terms, None, (), tuple(standard), tuple(unpriced))
+        return Plan(terms, None, (), tuple(standard), jobs, tuple(unpriced))
     horizon = max(float(part.years.max()) for part in general)
-    router = Router(model, seen, horizon, options.depth, options.fixed_certainties)
+    router = Router(model, seen, horizon, options.depth, options.fixed_certainties, roster)
     exact, simulated = [], []
     for part in general:
         planner.check_recoveries(part)
+        with place(planner._first_id(part)):
+            for query in (query for queries in part.queries.values for query in queries):
+                router.check(query, options.method == "simulation")
         solved = part.queries.where(
             lambda queries: options.method != "simulation" and all(map(router.exact, queries))
         )
@@ -249,5 +210,10 @@ def make_plan(
         planner.simulation(group, router) for group in _in_groups(simulated, _SIMULATED_TOGETHER)
     )
     return Plan(
-        terms, planner.exact(exact, router) if exact else None, simulations, tuple(standard), tuple(unpriced)
+        terms,
+        planner.exact(exact, router) if exact else None,
+        simulations,
+        tuple(standard),
+        jobs,
+        tuple(unpriced),
     )

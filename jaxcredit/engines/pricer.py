@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcredit.engines.evaluate import evaluate, evaluate_whole
+from jaxcredit.engines.options import DEFAULT_PATHS, Options, has_curves
 from jaxcredit.engines.plan import Plan
-from jaxcredit.engines.planner import DEFAULT_PATHS, Options, has_curves, make_plan
+from jaxcredit.engines.planner import make_plan
 from jaxcredit.engines.refine import refined, shortfalls, warn_of_doubts
 from jaxcredit.engines.results import Priced, Result, Results
 from jaxcredit.engines.standard import price_one, with_quote
@@ -21,7 +22,7 @@ from jaxcredit.models.arrays import as_data, rate_knots
 from jaxcredit.models.base import Model
 from jaxcredit.models.names import Roster
 from jaxcredit.numerics.arrays import altered, is_traced, on_host, rows_of
-from jaxcredit.products.base import Product, real_terms
+from jaxcredit.products.base import TIMES, Product, real_terms
 from jaxcredit.products.book import Book, Products, named
 from jaxcredit.products.standard import StandardCds
 
@@ -83,7 +84,8 @@ class Pricer:
             check_model(model)
         self.products, self.seed = named(products), np.uint32(options.seed)
         self._book, self._single = Book.of(self.products), isinstance(products, Product)
-        self._options = dataclasses.replace(options, moving=options.moving or "maturity" in self._book.traced)
+        moving = options.moving or not self._book.traced.keys().isdisjoint(TIMES)
+        self._options = dataclasses.replace(options, moving=moving)
         seen = [on_host(each) for each in models]
         self._model, self._seen = models[0], None if any(x is None for x in seen) else seen
         self._plans: dict[tuple, Plan] = {}
@@ -99,7 +101,7 @@ class Pricer:
     def _plan_for(self, model: Model) -> Plan:
         key = self._options, _layout(model)
         if key not in self._plans:
-            names = Roster(self._model.names.ids)
+            names = Roster(self._model.names.ids, self._model.names.defaulted)
             self._plans[key] = make_plan(model, self._seen, self._book, self._options, names)
         return self._plans[key]
 
@@ -122,10 +124,11 @@ class Pricer:
 
     def collect(self, output: Sequence[Priced], plan: Plan | None = None) -> Any:
         """What `evaluate` returned for the plan, by product."""
-        if self._single:
-            return rows_of(output[0].result, 0)
         parts = zip(output, (plan or self.plan).positions, strict=True)
-        return Results._of(self._book.ids, [part._replace(positions=positions) for part, positions in parts])
+        results = Results._of(
+            self._book.ids, [part._replace(positions=positions) for part, positions in parts]
+        )
+        return results[self._book.ids[0]] if self._single else results
 
     def __call__(self, model: Model) -> Any:
         """A `Result` for one product, and `Results` for a list or dictionary."""
@@ -155,7 +158,7 @@ def _one_standard(model: Model, trade: StandardCds) -> Result | None:
     if trade.reference is None:
         return price_one(trade.schedule, discount, with_quote(terms), (), ())
     names = model.names
-    if not model.needs_hazard or is_traced(names):
+    if not model.needs_hazard or is_traced(names) or names.defaulted:
         return None
     with place(f"product {trade.id or trade.kind}"):
         row = names.index(trade.reference, "reference")
@@ -166,18 +169,18 @@ def _one_standard(model: Model, trade: StandardCds) -> Result | None:
 
 def _priced(model: Model, products: Products, options: Options) -> Any:
     check_model(model)
-    if isinstance(products, StandardCds) and options.method != "simulation":
+    if type(products) is StandardCds and options.method != "simulation":
         result = _one_standard(model, products)
         if result is not None:
             return result
     book, seen = Book.of(products), on_host(model)
     if not book.traced and not is_traced(model):
         data, seed = as_data(seen), np.uint32(options.seed)
-        parts = refined(seen, book, options, lambda plan, _: evaluate(data, plan, seed))
+        fixed = dataclasses.replace(options, fixed_contagion=True)
+        parts = refined(seen, book, fixed, lambda plan, _: evaluate(data, plan, seed))
         if parts is not None:
-            return (
-                rows_of(parts[0].result, 0) if isinstance(products, Product) else Results._of(book.ids, parts)
-            )
+            results = Results._of(book.ids, parts)
+            return results[book.ids[0]] if isinstance(products, Product) else results
     return Pricer._with(
         [model], products, dataclasses.replace(options, tight=seen is None, whole=True)
     ).first(model)

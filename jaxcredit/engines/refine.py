@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Int
 
+from jaxcredit.engines.options import Options, has_curves
 from jaxcredit.engines.plan import Plan
-from jaxcredit.engines.planner import Options, has_curves, make_plan
+from jaxcredit.engines.planner import make_plan
 from jaxcredit.engines.results import Code, Priced
 from jaxcredit.errors import ModelWarning
 from jaxcredit.models.base import Model
@@ -29,7 +30,7 @@ Pricing = Callable[[Plan, Int[np.ndarray, "trade"]], Sequence[Priced]]
 
 def shortfalls(part: Priced, options: Options) -> tuple[Bool[np.ndarray, "trade"], Bool[np.ndarray, "trade"]]:
     """The trades that more room would help, and the others that a finer grid would."""
-    short = (part.result.code == Code.TRUNCATED) & (options.depth < _MAX_DEPTH)
+    short = np.isin(part.result.code, [Code.TRUNCATED, Code.INEXACT]) & (options.depth < _MAX_DEPTH)
     target = ROUGHNESS_TARGET if tolerance(0) == 0 else 5e-4
     return short, ~short & (part.roughness > target) & (options.level < 3 + options.tight)
 
@@ -44,7 +45,7 @@ def _slices(model: Model, book: Book, options: Options) -> Iterator[Int[np.ndarr
     """Standard contracts in closed form hold no laws, so they all go in the first."""
     light = np.zeros(len(book), bool)
     for trades in book.tables:
-        if issubclass(trades.kind, StandardCds) and has_curves(model) and options.method != "simulation":
+        if trades.kind is StandardCds and has_curves(model) and options.method != "simulation":
             light[trades.positions] = True
     which = np.where(light, 0, (np.cumsum(~light) - 1) // _SLICE)
     order = np.argsort(which, kind="stable")
@@ -56,7 +57,9 @@ def refined(model: Any, book: Book, options: Options, pricing: Pricing) -> list[
     pending = [(positions, options) for positions in _slices(model, book, options)]
     done: list[Priced] = []
     while pending:
-        positions, current = pending.pop()
+        wanted, current = pending.pop()
+        positions = book.with_members(wanted)
+        asked = np.isin(positions, wanted) if positions is not wanted else np.ones(len(wanted), bool)
         plan = make_plan(model, [model], book.take(positions), current)
         if current is options:
             warn_of_doubts([model], plan)
@@ -67,12 +70,13 @@ def refined(model: Any, book: Book, options: Options, pricing: Pricing) -> list[
         for part in parts:
             needs[:, part.positions] = shortfalls(part, current)
             kept = ~needs[:, part.positions].any(0) & (np.diff(part.positions, prepend=-1) > 0)
+            kept &= asked[part.positions]
             part = part if kept.all() else rows_of(part, kept)
             done += [part._replace(positions=positions[part.positions])] if kept.any() else []
         # a long trade's needs are kept from a short one
         spans = np.ceil(np.log2(np.maximum(plan.terms["maturity"] / 12, 1)))
         deeper = dataclasses.replace(current, depth=current.depth + 1)
         finer = dataclasses.replace(current, level=current.level + 1)
-        for need, better in zip(needs, (deeper, finer), strict=True):
+        for need, better in zip(needs & asked[None], (deeper, finer), strict=True):
             pending += [(positions[need & (spans == span)], better) for span in np.unique(spans[need])]
     return done

@@ -36,7 +36,15 @@ class Resolved:
 
     @property
     def given(self) -> tuple[str, ...]:
-        return tuple(key for key, x in self.trades.reals.items() if key == "maturity" or not np.isnan(x[0]))
+        reals = (key for key, x in self.trades.reals.items() if key == "maturity" or not np.isnan(x[0]))
+        return *reals, *self.trades.kind.flags
+
+    @property
+    def begins(self) -> Float[np.ndarray, "time"]:
+        """The times at which those that do not start today do."""
+        dated = [getattr(each.payments.get("schedule"), "begin", None) or 0.0 for each in self.dates.values]
+        times = np.concatenate([dated, *(self.trades.reals.get(key, []) for key in ("start", "expiry"))])
+        return times[times > 0]
 
     def take(self, rows: Int[np.ndarray, "row"] | Bool[np.ndarray, "trade"]) -> "Resolved":
         dates, queries = self.dates.take(rows).used(), self.queries.take(rows).used()
@@ -63,9 +71,15 @@ def _queries(book: Book, trades: Trades, roles: Sequence[str] | None, names: Ros
     return Labels(found, which)
 
 
-def _fault(book: Book, queries: Sequence[Query], names: Roster) -> str | None:
-    ids = (names.ids[name] for query in queries for name in query.names)
-    return next((f"{name}: {book.unusable[name]}" for name in ids if name in book.unusable), None)
+def _fault(book: Book, queries: Sequence[Query], names: Roster) -> tuple[Code, str] | None:
+    """Why a trade on these names cannot be priced, if it cannot."""
+    for query in queries:
+        for name in (names.ids[i] for i in query.names[: len(query.names) - getattr(query, "settled", 0)]):
+            if name in names.defaulted:
+                return Code.DEFAULTED, f"{name} has defaulted; only the traded pool products take such names"
+            if name in book.unusable:
+                return Code.NO_CURVE, f"{name}: {book.unusable[name]}"
+    return None
 
 
 def resolve(book: Book, names: Roster) -> tuple[list[Resolved], list[Priced]]:
@@ -88,13 +102,11 @@ def resolve(book: Book, names: Roster) -> tuple[list[Resolved], list[Priced]]:
         part = Resolved(
             trades, years, dates, _queries(book, trades, dates.values[0].example.role_terms, names)
         )
-        if book.unusable:
+        if book.unusable or names.defaulted:
             faults = part.queries.map(lambda queries: _fault(book, queries, names))
             for code, fault in enumerate(faults.values):
                 if fault:
-                    unpriced.append(
-                        failed(trades.positions[faults.codes == code], figures, Code.NO_CURVE, fault)
-                    )
+                    unpriced.append(failed(trades.positions[faults.codes == code], figures, *fault))
             part = part.take(faults.where(lambda fault: not fault))
         running += [part] if len(part.trades) else []
     return running, unpriced

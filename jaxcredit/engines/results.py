@@ -29,6 +29,8 @@ class Code(enum.IntEnum):
     MATURED = 8
     BAD_TERMS = 9
     NO_CURVE = 10
+    DEFAULTED = 11
+    INEXACT = 12
 
 
 _UNDER_JIT = "; under jit, build the Pricer from a model like this one"
@@ -41,10 +43,12 @@ STATUS = {
     Code.UNDEFINED: "a figure is undefined: it divides by a probability of 0, or a parameter is extreme",
     Code.NEGATIVE_HAZARD: "the quote implies a negative hazard rate; check its sign",
     Code.UNREACHABLE: "no hazard rate is high enough for the quote; check it against the recovery",
-    Code.MATURED: "matured: its maturity is not after the valuation date",
+    Code.MATURED: "matured: its maturity or expiry is not after the valuation date",
     Code.BAD_TERMS: "a term is out of bounds, a detachment is not above its attachment, or under jit or vmap "
     "a maturity is past 30 years",
     Code.NO_CURVE: "the quotes of one of its names cannot be stripped",
+    Code.DEFAULTED: "one of its names has defaulted",
+    Code.INEXACT: "the exact method did not converge at these parameters; allow simulation" + _UNDER_JIT,
 }
 
 
@@ -105,6 +109,8 @@ class Result(eqx.Module):
     note: str | None = eqx.field(default=None, static=True)
     reason: str | None = eqx.field(default=None, static=True)
     """A status that says more than the code's own."""
+    mostly_exact: bool = eqx.field(default=False, static=True)
+    """The headline figure is exact, and only some others are simulated."""
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name == "figures" or name not in self.figures._fields:
@@ -113,7 +119,7 @@ class Result(eqx.Module):
 
     @property
     def method(self) -> str:
-        return "simulation" if self.paths else "exact"
+        return "simulation" if self.paths and not self.mostly_exact else "exact"
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:
@@ -134,11 +140,11 @@ class Result(eqx.Module):
         """As `jaxcredit price --json` prints it. A failed result has no figures."""
         failed = np.ndim(self.code) == 0 and self.status != "ok"
         head = {"method": self.method, "status": self.status}
+        warning = {"warning": self.warning} if self.warning else {}
         if failed or not self.paths:
-            return head if failed else _table(self.figures) | head
+            return head if failed else _table(self.figures) | head | warning
         tables = {key: getattr(self, key) for key in ("standard_error", "unresolved", "step_bias")}
         extra = {key: _table(table) for key, table in tables.items() if table is not None}
-        warning = {"warning": self.warning} if self.warning else {}
         return _table(self.figures) | head | {"paths": self.paths} | extra | warning
 
     def to_frame(self) -> "pd.DataFrame":
@@ -230,7 +236,7 @@ class Results(Mapping[str, Result]):
     def to_dict(self) -> dict[str, dict[str, Any]]:
         lines = {}
         for positions, result, *_ in self._parts:
-            if not result.paths:
+            if not result.paths and not result.note:
                 columns = _table(result.figures)
                 for position, ok, *row in zip(
                     positions.tolist(), result.ok.tolist(), *columns.values(), strict=True

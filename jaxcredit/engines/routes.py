@@ -9,16 +9,30 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcredit.engines import exact, paths
+from jaxcredit.engines import exact, paths, traded
 from jaxcredit.engines.layers import loss_cells
 from jaxcredit.engines.methods import Request
+from jaxcredit.engines.skew import CopulaTranches
+from jaxcredit.errors import InputError
 from jaxcredit.models.base import Size
 from jaxcredit.models.interfaces import Counted, Mixture, Solvable, offers, recovers_by_cause
 from jaxcredit.models.laws import PoolFacts, tie_nodes
+from jaxcredit.models.names import Roster
 from jaxcredit.numerics.arrays import bucket
 from jaxcredit.numerics.grid import make_grid
 from jaxcredit.numerics.subsets import fewer_than, fewer_than_cost
-from jaxcredit.products.queries import UNIT, Alive, Count, Kth, Layer, Living, Marginals, Pays, Query
+from jaxcredit.products.queries import (
+    UNIT,
+    Alive,
+    Count,
+    Kth,
+    Layer,
+    Living,
+    Marginals,
+    Pays,
+    Query,
+    Standing,
+)
 
 MAX_SUBSETS = 4096
 MAX_CANCELLATION = 2e6
@@ -37,12 +51,14 @@ class Router:
     seen: Sequence[Any] | None
     horizon: float
     depth: int
-    fixed_certainties: bool = False
+    fixed_certainties: bool
+    names: Roster
 
     def __post_init__(self) -> None:
         self._by_cause = recovers_by_cause(self.model)
         self._solvable, self._contagious = offers(self.model, Solvable), self.model.contagious
-        self._count = len(self.model.names)
+        self._count, self._skew = len(self.model.names), getattr(self.model, "base_correlation", None)
+        self._tranches_only = self._skew is not None or getattr(self.model, "stochastic_recovery", False)
         self._has_rates = self.model.discount.regime_rates is not None
         for name in ("exact", "simulated", "_solves", "_equal", "_pool"):
             setattr(self, name, functools.cache(getattr(self, name)))
@@ -71,8 +87,48 @@ class Router:
             return self._one_name(references[0], pays or UNIT, discounted)
         return Request(exact.FirstDefault(discounted), among, references, guards, pays or UNIT)
 
+    def check(self, query: Query, simulated: bool) -> None:
+        """Refuse what a copula that is only a way to quote tranches says nothing of."""
+        if not self._tranches_only or isinstance(query, Marginals | Standing) or len(query.names) == 1:
+            return
+        what = "base correlation" if self._skew is not None else "stochastic recovery"
+        if isinstance(query, Layer) and simulated:
+            raise InputError(f"a tranche under {what} cannot be simulated; use the exact method")
+        if not isinstance(query, Layer) and (self._skew is not None or isinstance(query, Kth | Alive)):
+            raise InputError(
+                f"{what} prices only tranches, indices and single names; remove it from the model"
+            )
+
+    def _traded(self, query: Layer) -> Route | None:
+        count = len(query.names) - query.settled
+        for plain, _ in self._law(Layer(query.names[:count]), query.names) or ():
+            method = traded.TradedTranches(self._has_rates, plain.method, query.settled)
+            return [(Request(method, plain.names + query.names[count:]), 1.0)]
+        return None
+
+    def _by_copula(self, pool: tuple[int, ...], original: tuple[int, ...]) -> Route:
+        index: tuple[int, ...] = ()
+        if self._skew is not None:
+            listed = [self.names.index(name) for name in self._skew.references or self.names.ids]
+            living = tuple(name for name in listed if self.names.ids[name] not in self.names.defaulted)
+            index = () if set(living) == set(pool) or set(listed) == set(original) else living
+        notionals = (
+            None if self.seen is None else [model.names.notional[np.array(pool)] for model in self.seen]
+        )
+        alike = (
+            self.model.stochastic_recovery and notionals is not None and not np.ptp(notionals, axis=1).any()
+        )
+        size: Any = self._size("scenario_size", pool)
+        method = CopulaTranches(self._has_rates, size, alike or self._equal(pool), len(index))
+        return [(Request(method, pool + index), 1.0)]
+
     def exact(self, query: Query) -> Route | None:
         """The cheapest exact route, if there is one."""
+        if isinstance(query, Standing):
+            kind = traded.LayerStanding if query.layered else traded.PoolStanding
+            return [(Request(kind(False, query.settled), query.names), 1.0)]
+        if isinstance(query, Layer) and query.traded:
+            return self._traded(query)
         if isinstance(query, Marginals):
             if not self._solves(1):
                 return None
@@ -109,9 +165,11 @@ class Router:
             for subset, sign in fewer_than(query.references, query.rank)
         ]
 
-    def _law(self, query: Layer | Count) -> Route | None:
+    def _law(self, query: Layer | Count, original: tuple[int, ...] = ()) -> Route | None:
         if not self._solves(1):
             return None
+        if isinstance(query, Layer) and self._tranches_only:
+            return self._by_copula(query.names, original or query.names)
         if isinstance(query, Layer) and self._by_cause:
             facts = PoolFacts(len(query.names), self._equal(query.names), self.fixed_certainties)
             size = self._size("loss_size", query.names, facts)
@@ -171,6 +229,9 @@ class Router:
             return _rows(paths.PathStaggered(), query)
         if isinstance(query, Marginals):
             request = Request(paths.PathMean(), query.names, query.names, pays=query.pays)
+        elif isinstance(query, Standing):
+            kind = traded.PathLayerStanding if query.layered else traded.PathStanding
+            request = Request(kind(query.settled), query.names)
         elif isinstance(query, Living):
             request = Request(paths.PathLiving(), query.names, query.names)
         elif isinstance(query, Count):
@@ -179,10 +240,14 @@ class Router:
             method = paths.PathRank(bucket(query.rank, 4))
             request = Request(method, query.names, query.references, query.guards, query.pays, query.rank)
         else:
-            conditioned = (
-                len(query.names) <= paths.MOST_CONDITIONED and self._equal(query.names) and not self._by_cause
+            living = query.names[: len(query.names) - query.settled]
+            conditioned = len(living) <= paths.MOST_CONDITIONED and self._equal(living) and not self._by_cause
+            way = (
+                traded.PathTraded(conditioned, query.settled)
+                if query.traded
+                else paths.PathTranches(conditioned)
             )
-            request = Request(paths.PathTranches(conditioned), query.names)
+            request = Request(way, query.names)
         return [(request, 1.0)]
 
 

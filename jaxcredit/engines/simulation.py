@@ -1,8 +1,4 @@
-"""The simulation engine: averages of paths, with their standard errors, in bounded memory.
-
-Paths are numbered, and each takes its random numbers from the seed and its number alone. They are summed
-in fixed lanes and blocks, so the result depends neither on how many are in flight nor on the devices.
-"""
+"""The simulation engine: averages of paths, with their standard errors, in bounded memory."""
 
 import functools
 from collections.abc import Callable
@@ -13,25 +9,29 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxcredit.engines.averages import (
+    BLOCK,
+    LANES,
+    Sums,
+    block_sums,
+    drawn,
+    layout,
+    mapped,
+    path_numbers,
+    uncertainty,
+)
 from jaxcredit.engines.blocks import Block, every_row, non_negative, out_of_bounds, stand_in
 from jaxcredit.engines.kernels import Kernel
 from jaxcredit.engines.paths import Given, draw_path
 from jaxcredit.engines.plan import Simulation
 from jaxcredit.engines.questions import Question
 from jaxcredit.engines.results import Code, Priced, Result, first_fault, sealed
-from jaxcredit.models.arrays import for_each
+from jaxcredit.models.arrays import for_each, of_names
 from jaxcredit.models.base import Model
-from jaxcredit.numerics.arrays import altered, is_traced, joined, rows_of, tolerance
+from jaxcredit.numerics.arrays import altered, is_traced, joined
 from jaxcredit.numerics.batching import all_devices, chunk_rows, in_chunks, over_devices
 from jaxcredit.numerics.grid import Grid
 from jaxcredit.products.queries import Answer
-
-LANES = 32
-_BLOCK = 256
-_ENOUGH = 25.0
-"""A moment is resolved when about this many paths carry its variance."""
-_COUPLED = 8
-"""Products with more moments than this use them one by one, so their covariance is not kept."""
 
 Terms = dict[str, Float[Any, "trade"]]
 
@@ -52,26 +52,12 @@ class Run(NamedTuple):
         return jax.vmap(lambda trade, *row: f(stand_in(block.style, trade, clock), *row))(trades, *rows)
 
 
-class Sums(NamedTuple):
-    """Means over paths: of a product's moments, and of products and fourth powers of their deviations."""
-
-    mean: Float[Array, "moment"]
-    second: Float[Array, "*moment moment"]
-    fourth: Float[Array, "moment"]
-
-
-def _layout(paths: int) -> tuple[int, int]:
-    """Rounds a lane, and paths a round."""
-    rounds = -(-paths // (LANES * _BLOCK))
-    return rounds, max(8, -(-paths // (LANES * rounds)))
-
-
 def in_flight(run: Run) -> int:
     """How many paths a device works on at once: a cache's worth on a CPU, and far more on a GPU."""
     stage, room = run.simulation.stage, run.simulation.room
     asked = sum(each.owners.size * each.rows.shape[1] for each in stage.questions) / 4
     work = max(len(run.model.names), asked) * (stage.grid.size + min(room[-1], 64))
-    return max(chunk_rows(work, 2.0**16), _BLOCK if run.model.shares_work else 1)
+    return max(chunk_rows(work, 2.0**16), BLOCK if run.model.shares_work else 1)
 
 
 def _answers(run: Run, question: Question, given: Given, grid: Grid) -> Answer:
@@ -99,47 +85,31 @@ def _path(run: Run, key: PRNGKeyArray) -> tuple[list[Array], Float[Array, ""], B
     return moments, weight, overflow
 
 
-def _block(moments: Float[Array, "path moment"], weights: Float[Array, "path"]) -> Sums:
-    """Each path is measured against the weighted mean of the others. That is unbiased, and removes most
-    of the noise that the weights would add to the mean and to its derivative."""
-    x, w = jax.lax.stop_gradient((moments, weights[:, None]))
-    others = w.sum() - w
-    baseline = jnp.where(others > 1e-6, ((w * x).sum(0, keepdims=True) - w * x) / others, 0.0)
-    deviations = weights[:, None] * (moments - baseline)
-    d = jax.lax.stop_gradient(deviations)
-    second = d.T @ d / len(d) if d.shape[1] <= _COUPLED else jnp.mean(d**2, axis=0)
-    return Sums(jnp.mean(baseline + deviations, axis=0), second, jnp.mean(d**4, axis=0))
-
-
-def _mapped(f: Callable[[Any], Any], xs: Any, together: int) -> Any:
-    return in_chunks(jax.vmap(f), xs, together) if together > 1 else jax.lax.map(f, xs)
-
-
 def lane_sums(run: Run, lane: Int[Array, ""]) -> tuple[list[Sums], Float[Array, ""]]:
     """One lane's sums for each block, and the share of its paths that ran out of room."""
-    (rounds, block), chunk, key = _layout(run.simulation.paths), in_flight(run), jax.random.key(run.seed)
+    (rounds, block), chunk, key = layout(run.simulation.paths), in_flight(run), jax.random.key(run.seed)
     paths = jax.vmap(lambda number: _path(run, jax.random.fold_in(key, number)))
 
     @jax.checkpoint
     def one_round(index: Int[Array, ""]) -> tuple[list[Sums], Array]:
-        numbers = (index * LANES + lane) * block + jnp.arange(block, dtype=jnp.int32)
+        numbers = path_numbers(lane, index, block)
         moments, weights, overflow = in_chunks(
             jax.checkpoint(paths) if chunk < block else paths, numbers, chunk
         )
-        return [jax.vmap(_block, (1, None))(each, weights) for each in moments], jnp.where(
+        return [jax.vmap(block_sums, (1, None))(each, weights) for each in moments], jnp.where(
             overflow, 1.0, 0.0
         ).mean()
 
-    sums = _mapped(one_round, jnp.arange(rounds, dtype=jnp.int32), chunk // block)
+    sums = mapped(one_round, jnp.arange(rounds, dtype=jnp.int32), chunk // block)
     return jax.tree.map(lambda x: x.mean(0), sums)
 
 
 def over_lanes(f: Callable[[Any, Int[Array, ""]], Any], run: Run, shared: Any, lanes: int = LANES) -> Any:
     """`f(shared, lane)` for every lane, split over the devices."""
-    together = in_flight(run) // int(np.prod(_layout(run.simulation.paths)))
+    together = in_flight(run) // int(np.prod(layout(run.simulation.paths)))
 
     def some(shared: Any, lanes: Int[Array, "lane"]) -> Any:
-        return _mapped(functools.partial(f, shared), lanes, together)
+        return mapped(functools.partial(f, shared), lanes, together)
 
     return over_devices(some, shared, jnp.arange(lanes, dtype=jnp.int32), all_devices())
 
@@ -147,25 +117,6 @@ def over_lanes(f: Callable[[Any, Int[Array, ""]], Any], run: Run, shared: Any, l
 def simulate(run: Run, lanes: int = LANES) -> tuple[list[Sums], Float[Array, "lane"]]:
     """As `lane_sums`, for each lane along a new first axis."""
     return over_lanes(lane_sums, run, run, lanes)
-
-
-def _uncertainty(product: Any, sums: Sums, paths: int, strictness: Array) -> tuple[Any, Any]:
-    """Standard errors by the delta method, and which figures lean on a moment that few paths carry."""
-    mean, second, fourth = jax.lax.stop_gradient(sums)
-    variance = jnp.diag(second) if second.ndim == 2 else second
-    constant = variance <= (tolerance(1e-11) * jnp.maximum(jnp.abs(mean), 1e-3)) ** 2
-    never = (jnp.abs(mean) < tolerance(1e-13)) | (jnp.abs(mean - 1) < tolerance(1e-13))
-    rare = jnp.where(constant, never, paths * variance**2 < _ENOUGH * fourth)
-    # allow for a few more events of full size than were seen, and for the error of the time grid
-    extra = jnp.where(rare, 4.0 / paths, 0.0) + paths * (1e-9 * strictness**2 * mean) ** 2
-    jacobian = jax.jacfwd(product.figures)(non_negative(mean))
-
-    def error(row: Array) -> Array:
-        spread = jnp.sum(row @ second * row, axis=-1) if second.ndim == 2 else row**2 @ second
-        return jnp.sqrt(jnp.maximum(spread + row**2 @ extra, 0.0) / paths)
-
-    unresolved = jax.tree.map(lambda row: jnp.abs(row) @ jnp.where(rare, 1.0, 0.0) > 0, jacobian)
-    return jax.lax.stop_gradient(jax.tree.map(error, jacobian)), unresolved
 
 
 def _step_biases(run: Run, lanes: list[Sums]) -> list[Any]:
@@ -193,7 +144,7 @@ def _codes(run: Run, block: Block, overflow: Bool[Array, ""]) -> Int[Array, "tra
     link = block.queries[0][0]
     question, unequal = stage.questions[link.question], jnp.zeros(len(rows), bool)
     if getattr(question.method, "equal", False):
-        losses = run.model.names.loss[question.rows]
+        losses = run.model.names.loss[question.rows[:, : question.rows.shape[1] - question.method.settled]]
         unequal = (losses != losses[:, :1]).any(1)[link.slots[:, 0] // question.owners.shape[1]]
     return first_fault((bad, Code.BAD_TERMS), (unequal, Code.UNEQUAL), (overflow, Code.TRUNCATED))
 
@@ -201,14 +152,14 @@ def _codes(run: Run, block: Block, overflow: Bool[Array, ""]) -> Int[Array, "tra
 @Kernel
 def _results(run: Run) -> list[Result]:
     run = run._replace(proposal=run.model)
-    paths, (lanes, overflow) = LANES * int(np.prod(_layout(run.simulation.paths))), simulate(run)
+    paths, (lanes, overflow) = drawn(run.simulation.paths), simulate(run)
 
     def result(product: Any, sums: Sums, code: Array, bias: Any) -> Result:
         figures, code = sealed(product.figures(non_negative(sums.mean)), code)
         return Result(
             figures,
             code,
-            *_uncertainty(product, sums, paths, run.simulation.stage.strictness),
+            *uncertainty(product.figures, sums, paths, run.simulation.stage.strictness),
             bias,
             paths,
             run.model.simulation_note(),
@@ -243,10 +194,8 @@ def prepared(
     simulation = altered(simulation, stage=altered(stage, questions=questions, blocks=blocks))
     used = {key: terms[key][own] for block in blocks for key in block.style.given}
 
-    def involved(model: Model) -> Model:
-        return rows_of(for_each(model, simulation.names[None]), 0)
-
-    return Run(involved(model), proposal and involved(proposal), simulation, used, seed)
+    names = simulation.names
+    return Run(of_names(model, names), proposal and of_names(proposal, names), simulation, used, seed)
 
 
 def price_by_simulation(model: Model, simulation: Simulation, terms: Terms, seed: Any) -> list[Priced]:

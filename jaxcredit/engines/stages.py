@@ -49,7 +49,7 @@ def _parts(
     return parts
 
 
-def _periods(part: Resolved, tight: bool) -> Int[np.ndarray, "trade"]:
+def periods_of(part: Resolved, tight: bool) -> Int[np.ndarray, "trade"]:
     """Room for each trade's periods, and one more for a maturity that grows."""
 
     def most(dates: Dates, kind: type, size: Callable[[Any], float]) -> float:
@@ -68,7 +68,7 @@ def _periods(part: Resolved, tight: bool) -> Int[np.ndarray, "trade"]:
     return np.array([count and bucket(count + 1, _PERIODS) for count in distinct.tolist()])[which]
 
 
-def _payments(dates: Sequence[Dates], periods: int) -> dict[str, Schedule | Regular]:
+def payment_table(dates: Sequence[Dates], periods: int) -> dict[str, Schedule | Regular]:
     tables: dict[str, Schedule | Regular] = {}
     for key, first in dates[0].payments.items():
         rows: Any = [each.payments[key] for each in dates]
@@ -96,7 +96,7 @@ def _blocks(part: Resolved, parts: Labels, packed: dict, questions: Questions) -
         lambda each: tuple(tuple((x.group, x.rows or len(x.numbers)) for x in links) for links in each)
     )
     dated = part.dates.map(lambda dates: tuple(map(type, dates.payments.values())))
-    periods, packing, blocks = _periods(part, questions.packing.tight), questions.packing, []
+    periods, packing, blocks = periods_of(part, questions.packing.tight), questions.packing, []
     firsts, which = distinct_rows([shapes.codes, dated.codes, periods], len(periods))
     for case, first in enumerate(firsts.tolist()):
         rows, room = np.flatnonzero(which == case), int(periods[first])
@@ -113,7 +113,7 @@ def _blocks(part: Resolved, parts: Labels, packed: dict, questions: Questions) -
             part.trades.kind, getattr(dates.values[0].example, "convention", None), part.given, room
         )
         blocks.append(
-            Block(style, part.trades.positions[rows], _payments(dates.values, room), dates.codes, queries)
+            Block(style, part.trades.positions[rows], payment_table(dates.values, room), dates.codes, queries)
         )
     return blocks
 

@@ -15,7 +15,7 @@ from jaxcredit.market.discount import Discount
 from jaxcredit.market.schedule import Schedule
 from jaxcredit.numerics.arrays import bucket, is_traced
 from jaxcredit.numerics.batching import all_devices, chunk_rows
-from jaxcredit.products.standard import StandardFigures, standard_figures
+from jaxcredit.products.standard import StandardFigures, pool_figures, standard_figures
 
 
 class Contracts(NamedTuple):
@@ -78,7 +78,7 @@ class Discounted(NamedTuple):
 
 def with_quote(terms: dict[str, Any]) -> dict[str, Any]:
     """With any kind of quote as a coupon and an upfront. A quoted spread is a coupon with no upfront."""
-    kept = {key: terms[key] for key in ("coupon", "notional", "recovery")}
+    kept = {key: terms[key] for key in ("coupon", "notional", "recovery", "factor") if key in terms}
     if "quoted_spread" in terms:
         return kept | {"quoted_coupon": terms["quoted_spread"], "quoted_upfront": 0 * terms["quoted_spread"]}
     upfront = terms["upfront"] if "upfront" in terms else 1 - terms["price"] / 100
@@ -106,7 +106,10 @@ def price_rows(contracts: Discounted, rows: dict[str, Array], reversible: bool) 
         hazard = flat[None]
     protection, annuity = contracts.legs(hazard, which, reversible)
     rebate = contracts.of_trades(contracts.rebate, which)
-    figures = standard_figures(fraction * protection, annuity, rows["coupon"], rows["notional"], rebate)
+    terms, factor = (rows["coupon"], rows["notional"], rebate), rows.get("factor")
+    if factor is None:
+        return Result(*sealed(standard_figures(fraction * protection, annuity, *terms), code)), hazard[0]
+    figures = pool_figures(factor * fraction * protection, factor * annuity, factor, *terms)
     return Result(*sealed(figures, code)), hazard[0]
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxcredit.errors import InputError, unknown
+from jaxcredit.errors import InputError
 from jaxcredit.io import cells, columns
 from jaxcredit.io.sheet import Sheet
 from jaxcredit.market.calendars import checked_calendar
@@ -22,16 +22,10 @@ _SIDES = dict.fromkeys(
 _SIDES |= dict.fromkeys(
     ["sell", "s", "sold", "seller", "sell protection", "protection seller", "receive", "receiver"], -1.0
 )
-_FLAGS = dict.fromkeys(["true", "yes", "y", "1"], True) | dict.fromkeys(["false", "no", "n", "0"], False)
+OPTION_TYPES = {"payer": "payer", "receiver": "receiver"}
+"""A call or a put may be on the spread or on the price, so those words are refused."""
 _FREQUENCIES = {"annual": 1, "semiannual": 2, "quarterly": 4, "monthly": 12, "continuous": "continuous"}
 _MULTIPLES = {"thousands": 1e3, "millions": 1e6, "months": 1e6}  # in a notional's header, (m) is millions
-
-
-def _word(cell: Any, words: dict[str, Any], what: str) -> Any:
-    text = " ".join(cells.text_of(cell).lower().replace("_", " ").split())
-    if text not in words:
-        raise unknown(what, cell, words)
-    return words[text]
 
 
 def _names(cell: Any) -> tuple[str, ...]:
@@ -47,7 +41,17 @@ def _frequency(sheet: Sheet, cell: Any) -> Any:
     if cells.looks_numeric(cell):
         return _count(sheet, cell)
     years = tenor_years(str(cell))
-    return 1 / years if years else _word(re.sub(r"[ -]", "", str(cell)), _FREQUENCIES, "frequency")
+    return 1 / years if years else columns.word(re.sub(r"[ -]", "", str(cell)), _FREQUENCIES, "frequency")
+
+
+def _years(sheet: Sheet, index: int, cell: Any) -> float:
+    number = sheet.number(cell) if cells.looks_numeric(cell) else None
+    if number is not None:
+        return number.value / columns.PER_YEAR.get(sheet.headers[index].unit or "", 1.0)
+    years = cells.tenor(cell)
+    if years is None:
+        raise InputError(f"{cell!r} is not a period; give years, or text such as 2W")
+    return years
 
 
 def _calendar(cell: Any) -> Any:
@@ -57,13 +61,17 @@ def _calendar(cell: Any) -> Any:
 
 def labels(sheet: Sheet, key: str, index: int) -> Labels:
     """A term that is no real number."""
+    if key in ("accrued", "knock_out"):
+        return columns.truths(sheet, index)
     readers: dict[str, Callable[[Any], Any]] = {
         "references": _names,
         "co_sellers": _names,
         "rank": lambda cell: _count(sheet, cell),
         "protection_frequency": lambda cell: _frequency(sheet, cell),
         "frequency": lambda cell: _frequency(sheet, cell),
-        "accrued": lambda cell: _word(cell, _FLAGS, "value"),
+        "trades": _names,
+        "type": lambda cell: columns.word(cell, OPTION_TYPES, "type"),
+        "margin_period": lambda cell: _years(sheet, index, cell),
         "calendar": _calendar,
         "convention": lambda cell: str(cell).lower(),
         "roll": lambda cell: str(cell).lower(),
@@ -72,7 +80,7 @@ def labels(sheet: Sheet, key: str, index: int) -> Labels:
     return sheet.converted(index, lambda cell: None if cell == "" else read(cell))
 
 
-def maturities(sheet: Sheet, index: int) -> tuple[Labels, Column]:
+def times(sheet: Sheet, key: str, index: int) -> tuple[Labels, Column]:
     """Those that are dates, tenors or lists; and those in years."""
     as_date, months = sheet.date_reader(index), sheet.headers[index].unit == "months"
 
@@ -83,6 +91,8 @@ def maturities(sheet: Sheet, index: int) -> tuple[Labels, Column]:
             return tuple(maturity(part.strip()) for part in cell.split(";"))
         if cells.looks_numeric(cell) and (number := sheet.number(cell)) is not None:
             return number.value / (12 if months else 1)
+        if key != "maturity":
+            raise InputError(f"{cell!r} is no {key}; give a date, or years")
         if cells.tenor(cell) is None:
             raise InputError(f"{cell!r} is not a maturity; give a date, a tenor such as 5Y, or years")
         return cell if tenor_years(cell) is not None else f"{round(12 * (cells.tenor(cell) or 0))}M"
@@ -115,11 +125,15 @@ def reals(sheet: Sheet, indices: dict[str, int]) -> dict[str, Column]:
     ends = {key: indices[key] for key in ("attachment", "detachment") if key in indices}
     terms = dict(zip(ends, columns.amounts(sheet, list(ends.values()), "tranche", 1.01).T, strict=True))
     for key, index in ((key, index) for key, index in indices.items() if key not in ends):
-        if key in ("coupon", "quoted_spread"):
+        if key in ("coupon", "quoted_spread", "strike", "premium"):
             terms[key] = _spreads(sheet, key, index)
+        elif key in ("volatility", "price_volatility"):
+            terms[key] = columns.volatilities(sheet, index)
+        elif key in ("factor", "confidence", "defaults_since", "loss_since"):
+            terms[key] = columns.fractions(sheet, [index], key)[:, 0]
         elif key == "recovery":
             terms[key] = columns.fractions(sheet, [index], key, 0.9999)[:, 0]
-        elif key == "price":
+        elif key in ("price", "strike_price", "forward_price"):
             terms[key] = 100 * (1 - columns.upfronts_of_prices(sheet, [index])[:, 0])
         elif key == "upfront":
             terms[key] = columns.amounts(sheet, [index], key, sure_below=1.0)[:, 0]
@@ -132,5 +146,5 @@ def reals(sheet: Sheet, indices: dict[str, int]) -> dict[str, Column]:
 
 def signs(sheet: Sheet, index: int) -> Column:
     """1 for protection bought and −1 for sold. Long and short may mean either, so they are refused."""
-    sides = sheet.converted(index, lambda cell: np.nan if cell == "" else _word(cell, _SIDES, "side"))
+    sides = sheet.converted(index, lambda cell: np.nan if cell == "" else columns.word(cell, _SIDES, "side"))
     return np.array(sides.values)[sides.codes]

@@ -2,12 +2,12 @@
 
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxcredit.errors import InputError
+from jaxcredit.errors import InputError, unknown
 from jaxcredit.io import cells
 from jaxcredit.io.reading import IGNORE
 from jaxcredit.io.sheet import Sheet, flag
@@ -15,7 +15,8 @@ from jaxcredit.numerics.labels import Labels
 
 Table = Float[np.ndarray, "row column"]
 _PLAIN = re.compile(r"[-+.\deE\n]*")
-_PER_YEAR = {"months": 12.0, "days": 365.0}
+_TRUTHS = dict.fromkeys(["true", "yes", "y", "1"], True) | dict.fromkeys(["false", "no", "n", "0"], False)
+PER_YEAR = {"months": 12.0, "days": 365.0}
 _UNIT_NAMES = {"bp": "basis points", "percent": "percent", "decimal": "decimals"}
 
 
@@ -126,6 +127,17 @@ def amounts(sheet: Sheet, indices: Sequence[int], what: str, sure_below: float =
     return numbers.decimals(unit)
 
 
+def volatilities(sheet: Sheet, index: int) -> Float[np.ndarray, "row"]:
+    """Decimals. Plain numbers are percentages if one is above 5, which no volatility is."""
+    numbers = written(sheet, [index])
+    if not (numbers.values[numbers.plain] > 5).any():
+        return numbers.decimals("decimal")[:, 0]
+    doubt = "the volatility {value:g} stands among percentages; write it with a % sign"
+    numbers.refuse(numbers.plain & (numbers.values < 1.5), doubt)
+    sheet.how.append("volatilities in percent, as they give no unit")
+    return numbers.decimals("percent")[:, 0]
+
+
 def upfronts_of_prices(sheet: Sheet, indices: Sequence[int]) -> Table:
     """A price is 100·(1 − upfront)."""
     numbers = written(sheet, indices)
@@ -147,9 +159,22 @@ def plain_numbers(sheet: Sheet, index: int) -> Float[np.ndarray, "row"]:
     return written(sheet, [index]).decimals("decimal")[:, 0]
 
 
+def word(cell: object, words: dict[str, Any], what: str) -> Any:
+    """The meaning of a cell that must be one of some words, in any letter case."""
+    text = " ".join(cells.text_of(cell).lower().replace("_", " ").split())
+    if text not in words:
+        raise unknown(what, cell, words)
+    return words[text]
+
+
+def truths(sheet: Sheet, index: int) -> Labels:
+    """True or False, and None for a blank."""
+    return sheet.converted(index, lambda cell: None if cell == "" else word(cell, _TRUTHS, "value"))
+
+
 def tenors(sheet: Sheet, index: int) -> Float[np.ndarray, "row"]:
     """Years. A plain number counts in the header's unit of time."""
-    per_year = _PER_YEAR.get(sheet.headers[index].unit or "")
+    per_year = PER_YEAR.get(sheet.headers[index].unit or "")
 
     def years(cell: object) -> float:
         count = sheet.number(cell) if per_year and cells.looks_numeric(cell) else None

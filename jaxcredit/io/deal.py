@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from jaxcredit.errors import InputError
 from jaxcredit.io.deal_discount import read_discount_table
 from jaxcredit.io.deal_model import defaults_of, kind_of, read_model
+from jaxcredit.io.netting_sets import Agreement, with_netting_sets
 from jaxcredit.io.reading import Reading
 from jaxcredit.io.tables import READING, Sources, Table, check_keys, read_tables
 from jaxcredit.market.calendars import as_date
@@ -146,31 +147,36 @@ def _product(table: Table, date: dt.date | None) -> Product:
     kind = product_class(table["kind"])
     keys = [each.name for each in dataclasses.fields(kind) if each.name != "valuation_date"]
     check_keys(table, ["kind", *keys], ["id", *(key for key in keys if key not in defaults_of(kind))])
-    for key in ("id", "reference", "seller", "buyer", "convention", "roll"):
+    for key in ("id", "reference", "seller", "buyer", "counterparty", "own", "convention", "roll"):
         if not isinstance(table.get(key, "x"), str) or table.get(key) == "":
             raise InputError(f"{key} is {table[key]!r}; give it as text, in quotation marks")
     return kind.allowing_matured(**{key: x for key, x in table.items() if key != "kind"}, valuation_date=date)
 
 
-def _blotter(table: Table, sources: Sources, date: dt.date | None, names: Roster) -> Book:
+def _blotter(
+    table: Table, sources: Sources, date: dt.date | None, names: Roster
+) -> tuple[Book, list[Agreement]]:
     from jaxcredit.io.blotter import TERMS, read_blotter
 
     with table.at("product"):
         check_keys(table, ["file", *READING, *TERMS])
     defaults = {key: value for key, value in table.items() if key in TERMS}
     with sources.opening(table) as (path, reading):
-        book, notes = read_blotter(path, reading, defaults, date, names)
+        book, agreements, notes = read_blotter(path, reading, defaults, date, names)
     sources.notes += notes
-    return book
+    return book, agreements
 
 
 def _products(
     tables: Sequence[Table], sources: Sources, date: dt.date | None, names: Roster
-) -> Mapping[str, Product]:
+) -> tuple[Mapping[str, Product], list[Agreement]]:
     parts: list[Any] = [{}]
+    agreements = []
     for number, table in enumerate(tables, 1):
         if "file" in table:
-            parts += [_blotter(table, sources, date, names), {}]
+            blotter, own = _blotter(table, sources, date, names)
+            parts += [blotter, {}]
+            agreements += own
             continue
         with table.at(f"product {table.get('id', number)}"):
             product = _product(table, date)
@@ -178,29 +184,38 @@ def _products(
             if parts[-1].setdefault(product.id, product) is not product:
                 raise InputError("this id appears twice; give each product its own")
     if len(parts) == 1:
-        return parts[0]
+        return parts[0], []
     books = [Book.of(part) for part in parts if len(part)]
     book = Book.joined(books)
     if len(books) > 1 and len(book.position) < len(book):
         twice = next(key for position, key in enumerate(book.ids) if book.position[key] != position)
         raise InputError(f"the id {twice!r} appears in two files or tables; give each product its own")
-    return book
+    return book, agreements
 
 
-def assemble(tables: dict[str, Any], sources: Sources, today: Today, strip: bool = True) -> Deal:
-    """Unless they are to be stripped, quotes supply only the names' ids, and the model only discounts."""
+def assemble(
+    tables: dict[str, Any], sources: Sources, today: Today, strip: bool = True, netted: bool = True
+) -> Deal:
+    """Unless they are to be stripped, quotes supply only the names' ids, and the model only discounts.
+
+    If `netted`, a blotter's counterparties get netting sets.
+    """
     date, layout = valuation_date(tables, today), dict[str, Any]()
     today = today._replace(date=date, quotes=today.quotes and today.quotes.on(date))
     discount, faults = _discount(tables, sources, today), dict[str, str]()
     if strip or today.quotes is None:
         model, faults = _model(tables, sources, discount, today.quotes, layout)
-        ids = model.names.ids
+        names = Roster(model.names.ids, model.names.defaulted)
     else:
-        model, ids = (
-            kind_of(Table({"kind": "hazard"}, None))(Names([]), discount=discount, regimes=_regimes(tables)),
-            today.quotes.names,
+        model = kind_of(Table({"kind": "hazard"}, None))(
+            Names([]), discount=discount, regimes=_regimes(tables)
         )
-    products = _products(tables["product"], sources, date, Roster(ids))
+        names = Roster(today.quotes.names)
+    products, agreements = _products(tables["product"], sources, date, names)
+    if agreements and netted:
+        products = with_netting_sets(model, Book.of(products), agreements, sources.notes)
+    elif agreements:
+        sources.notes.append("desk risk leaves out the counterparties; `price` gives their CVA")
     if faults and products:
         products = dataclasses.replace(Book.of(products), unusable=faults)
     return Deal(model, products, date, layout, tuple(sources.files), tuple(sources.notes))

@@ -54,7 +54,7 @@ def _model_values(table: Table, kind: type[Model], regimes: int) -> dict[str, An
             raise InputError(f"{key} is {value!r}; give a table, as {{ group = rate }}")
         elif rules[key].grouped:
             values[key] = {group: _group_value(f"{key}.{group}", item) for group, item in value.items()}
-        elif rules[key].scope == "model":
+        elif rules[key].scope == "model" and rules[key].table is None:
             values[key] = deal_names.one_value(key, value, rules[key], regimes).tolist()
     return values
 
@@ -106,6 +106,5 @@ def read_model(
         del values["contagion"]  # zeros would cost the exact method
     with place(", ".join(dict.fromkeys(str(x.source or "the deal") for x in (table, *names)))):
         common = {key: values.pop(key) for key in deal_names.COMMON if key in values}
-        return kind(
-            Names([name["id"] for name in names], **common), discount=discount, regimes=regimes, **values
-        )
+        roster = Names([name["id"] for name in names], **common, defaulted=deal_names.defaulted(names))
+        return kind(roster, discount=discount, regimes=regimes, **values)

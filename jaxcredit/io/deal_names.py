@@ -22,7 +22,7 @@ COMMON = {
 def expand(tables: Sequence[Table], keys: Sequence[str], sources: Sources) -> list[Table]:
     """One table a name: pools read, counts unrolled, and a name's tables from several files merged."""
     names: dict[str, Table] = {}
-    allowed = ["id", "count", "file", *dict.fromkeys(key.partition(".")[0] for key in keys)]
+    allowed = ["id", "count", "file", "defaulted", *dict.fromkeys(key.partition(".")[0] for key in keys)]
     for number, table in enumerate(tables, 1):
         with table.at(f"name {table.get('id', number)}"):
             check_keys(
@@ -57,11 +57,19 @@ def _pool(table: Table, keys: Sequence[str], sources: Sources) -> list[Table]:
     if "id" in table or "count" in table:
         raise InputError("the ids come from the file; remove id and count")
     with sources.opening(table) as (path, reading):
-        rows, notes = read_pool(path, keys, reading)
+        rows, notes = read_pool(path, [*keys, "defaulted"], reading)
     sources.notes += notes
     defaults = {key: value for key, value in table.items() if key not in ("file", *READING)}
     groups = {key: value for key, value in defaults.items() if isinstance(value, dict) and key != "hazard"}
     return [Table(defaults | row | {k: v | row.get(k, {}) for k, v in groups.items()}, path) for row in rows]
+
+
+def defaulted(names: Sequence[Table]) -> list[str]:
+    for name in names:
+        if not isinstance(name.get("defaulted", False), bool):
+            with name.at(f"name {name['id']}"):
+                raise InputError(f"defaulted is {name['defaulted']!r}; give true or false")
+    return [name["id"] for name in names if name.get("defaulted")]
 
 
 def one_value(key: str, value: Any, rule: Key, regimes: int) -> np.ndarray:
@@ -87,6 +95,7 @@ def stack(
     for name in names:
         with name.at(f"name {name['id']}"):
             value = name.get(outer, {}).get(group, default) if group else name.get(key, default)
+            value = 0.0 if value is None and name.get("defaulted") else value
             if value is None:
                 raise InputError(f"the key {key!r} is missing; add it")
             if isinstance(value, dict) and (group or key == "hazard"):

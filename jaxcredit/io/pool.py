@@ -61,6 +61,10 @@ def read_pool(path: Path, keys: Collection[str], reading: Reading) -> tuple[list
         sheet.used.update(keyed)
         refuse_misspelt(sheet, keys)
         for index, (key, regime) in sorted(keyed.items(), key=lambda item: item[1][1] or 0):
+            if key == "defaulted":
+                for table, settled in zip(tables, columns.truths(sheet, index).tolist(), strict=True):
+                    table |= {} if settled is None else {key: settled}
+                continue
             values = (
                 columns.fractions(sheet, [index], key)[:, 0]
                 if key == "recovery"

@@ -14,15 +14,16 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxcredit.market import dates
-from jaxcredit.market.calendars import WEEKENDS, Holidays, add_business_days, following
+from jaxcredit.market.calendars import DAY, WEEKENDS, Holidays, add_business_days, following
 
 _BY_PERIOD = ("start", "end", "origin", "pay", "fraction")
+_SINGLE = ("maturity", "slope", "rebate", "settlement")
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Schedule:
-    """Premium periods, which tile the time from 0 to `maturity`. Empty ones may pad the front.
+    """Premium periods, which tile the time from 0, or `begin`, to `maturity`. Empty ones may pad the front.
 
     A period's `fraction` is paid at `pay` if nothing has defaulted by `end`. A default at t in
     (`start`, `end`] pays `slope`·(t − `origin`). The seller refunds `rebate` at `settlement`.
@@ -38,6 +39,8 @@ class Schedule:
     slope: Any = 1.0
     rebate: Any = 0.0
     settlement: Any = 0.0
+    begin: Any = None
+    """Where protection starts, if not today."""
 
     @property
     def horizon(self) -> float:
@@ -47,12 +50,14 @@ class Schedule:
 
 def stacked(schedules: Sequence[Schedule], periods: int) -> Schedule:
     """A row a schedule, each padded to this many periods."""
+    begins = np.array([each.begin or 0.0 for each in schedules])
     table = np.zeros((len(_BY_PERIOD), len(schedules), periods))
+    table[:-1] = begins[:, None]
     for row, each in enumerate(schedules):
         table[:, row, periods - len(each.end) :] = [getattr(each, key) for key in _BY_PERIOD]
-    others = [field.name for field in dataclasses.fields(Schedule) if field.name not in _BY_PERIOD]
-    numbers = {key: np.array([getattr(each, key) for each in schedules], float) for key in others}
-    return Schedule(**numbers, **dict(zip(_BY_PERIOD, table, strict=True)))
+    numbers = {key: np.array([getattr(each, key) for each in schedules], float) for key in _SINGLE}
+    by_period = dict(zip(_BY_PERIOD, table, strict=True))
+    return Schedule(**numbers, **by_period, begin=begins if begins.any() else None)
 
 
 def period_count(maturity: Any, frequency: Any) -> Any:
@@ -80,11 +85,14 @@ def before(maturity: Float[Array, ""], lags: Float[Any, "*shape"]) -> Float[Arra
     return jnp.maximum(times - rounding, 0.0)
 
 
-def counted_back(maturity: Float[Array, ""], frequency: Array, slope: Array, periods: int) -> Schedule:
+def counted_back(
+    maturity: Float[Array, ""], frequency: Array, slope: Array, periods: int, begin: Any = None
+) -> Schedule:
     """`regular_schedule` for a traced maturity, padded to this many periods."""
-    bounds = before(maturity, np.arange(periods, -1.0, -1) / frequency)
+    lags = np.arange(periods, -1.0, -1) / frequency
+    bounds = before(maturity, lags) if begin is None else begin + before(maturity - begin, lags)
     start, end = bounds[:-1], bounds[1:]
-    return Schedule(maturity, start, end, start, end, end - start, slope)
+    return Schedule(maturity, start, end, start, end, end - start, slope, begin=begin)
 
 
 @functools.lru_cache(maxsize=256)
@@ -127,4 +135,32 @@ def standard_schedule(
         slope=365 / 360,
         rebate=float((1 - days[0]) / 360),
         settlement=dates.years_between(trade_date, add_business_days(trade_date, 3, holidays)),
+    )
+
+
+def delayed(schedule: Schedule, years: float) -> Schedule:
+    """A contract that is entered so much later, on today's axis of time."""
+    keys = ("maturity", "settlement", "start", "end", "origin", "pay")
+    return dataclasses.replace(schedule, begin=years, **{key: getattr(schedule, key) + years for key in keys})
+
+
+def forward_schedule(
+    trade_date: dt.date, start: dt.date, maturity: dt.date, months: int = 3, holidays: Holidays = WEEKENDS
+) -> Schedule:
+    """Protection and premium from the morning of `start`, with a short first coupon and no rebate.
+
+    A start that is not after step-in gives the standard contract.
+    """
+    spot = standard_schedule(trade_date, maturity, months, holidays)
+    eve = start - DAY
+    if eve <= trade_date:
+        return spot
+    later = delayed(standard_schedule(eve, maturity, months, holidays), dates.years_between(trade_date, eve))
+    first = np.arange(len(later.end)) == 0
+    return dataclasses.replace(
+        later,
+        origin=later.origin + first * later.rebate / later.slope,
+        fraction=later.fraction - first * later.rebate,
+        rebate=0.0,
+        settlement=spot.settlement,
     )

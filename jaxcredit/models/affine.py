@@ -8,7 +8,7 @@ default densities are derivatives in d.
 """
 
 import abc
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +31,15 @@ Exponent = Inexact[Array, "case #regime time"]
 
 class AffineModel(Solvable):
     """A model whose names default at rates that are linear in the factors. By default, factor i is name i."""
+
+    @property
+    def contour(self) -> Literal["line", "hyperbola"] | None:
+        """Where the transform of one name's intensity can be inverted, if `exponents` takes complex weights.
+
+        A line needs every exponential moment. A hyperbola needs a positive factor, whose transform is
+        bounded away from the negative axis.
+        """
+        return None
 
     @property
     @abc.abstractmethod
@@ -136,5 +145,5 @@ class AffineModel(Solvable):
 def weighted_sum(loading: Loading, weights: Float[Array, "factor #regime"]) -> Exponent:
     """Σ_i B_i·weights_i in each regime."""
     if len(weights) == 1:
-        return loading * weights[..., None]
-    return jnp.einsum("ir,cit->crt", weights, loading)
+        return loading * weights[..., None].astype(loading.dtype)
+    return jnp.einsum("ir,cit->crt", weights.astype(loading.dtype), loading)

@@ -3,6 +3,7 @@
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 
@@ -10,7 +11,7 @@ from jaxcredit.market.discount import CurveData, Discount, DiscountCurve, FlatRa
 from jaxcredit.market.piecewise import Piecewise, PiecewiseData
 from jaxcredit.models.base import Model, scope_of
 from jaxcredit.models.keys import keys_of
-from jaxcredit.numerics.arrays import altered, namespace
+from jaxcredit.numerics.arrays import altered, namespace, rows_of
 
 Tree = TypeVar("Tree")
 _AS_DATA: dict[type, Any] = {Piecewise: PiecewiseData, DiscountCurve: CurveData}
@@ -24,7 +25,7 @@ def curves_as_data(tree: Tree) -> Tree:
 
 
 def anonymous(model: Model, count: int) -> Model:
-    names = altered(model.names, ids=("",) * count, shared=frozenset())
+    names = altered(model.names, ids=("",) * count, shared=frozenset(), defaulted=())
     return altered(model, names=names, shared=frozenset())
 
 
@@ -54,6 +55,26 @@ def for_each(model: Model, rows: Int[Any, "unit member"]) -> Model:
         return leaf[rows] if scope == "name" else xp.broadcast_to(leaf, (len(rows), *leaf.shape))
 
     return anonymous(jax.tree.map_with_path(gathered, model), rows.shape[1])
+
+
+def of_names(model: Model, rows: Int[Any, "member"]) -> Model:
+    """The model of one list of names."""
+    return rows_of(for_each(model, rows[None]), 0)
+
+
+def averaged(model: Model, count: int) -> Model:
+    """With one name, of their mean parameters, for the first `count`.
+
+    Where those are equal, each then gets its exact first derivative by symmetry.
+    """
+    rules = keys_of(model)
+
+    def merged(path: tuple, leaf: Any) -> Any:
+        if scope_of(rules, path, leaf) != "name":
+            return leaf
+        return jnp.concatenate([leaf[:count].mean(0, keepdims=True), leaf[count:]])
+
+    return anonymous(jax.tree.map_with_path(merged, model), len(model.names) - count + 1)
 
 
 def rate_knots(model: Model) -> tuple[float, ...]:

@@ -22,6 +22,7 @@ Size = tuple[int, ...]
 """Array lengths that a model picks on the host, from its values where it can see them."""
 
 
+_OF_NAMES = ("recovery", "notional", "hazard", "defaulted")
 KINDS: dict[str, type["Model"]] = {}
 """The models that have been imported, by the `kind` that deal files use."""
 
@@ -74,6 +75,9 @@ class Model(eqx.Module):
         for name, key in keys_of(self).items():
             setattr(self, name, key.checked(name, getattr(self, name), self.names.ids, count))
         self._check_structure()
+        if self.names.defaulted and self.contagious:
+            remedy = "remove it, and add its effect to the others' intensities"
+            raise InputError(f"{self.names.defaulted[0]} has defaulted in a model with contagion; {remedy}")
         seen = on_host(self)
         if seen is not None:
             seen._check_values()
@@ -88,19 +92,16 @@ class Model(eqx.Module):
         """Raise `InputError` for values that do not go together. Leaves are NumPy arrays here."""
 
     def replace(self, **changes: Any) -> Self:
-        """A checked copy with other parameters; `recovery`, `notional` and `hazard` are accepted too."""
-        own = {key: changes.pop(key) for key in ("recovery", "notional", "hazard") if key in changes}
+        """A checked copy with other parameters; those of its `Names` are accepted too."""
+        own = {key: changes.pop(key) for key in _OF_NAMES if key in changes}
         allowed = ["names", "discount", "regimes", *keys_of(self), *options_of(self)]
         for key in changes.keys() - set(allowed):
             raise unknown("parameter", key, allowed)
         if own:
             old = self.names
-            names = Names(
-                old.ids, **{"recovery": old.recovery, "notional": old.notional, "hazard": old.hazard} | own
-            )
-            changes["names"] = altered(
-                names, shared=old.shared - own.keys() | {k for k in own if is_shared(own[k])}
-            )
+            names = Names(old.ids, **{key: getattr(old, key) for key in _OF_NAMES} | own)
+            once = {key for key in own if key != "defaulted" and is_shared(own[key])}
+            changes["names"] = altered(names, shared=old.shared - own.keys() | once)
         model = dataclasses.replace(self, **changes)
         return altered(model, shared=model.shared | (self.shared - changes.keys()))
 
@@ -121,7 +122,8 @@ class Model(eqx.Module):
             return leaf[:, index] if scope == "pairs" else leaf
 
         model = jax.tree.map_with_path(selected, self)
-        return altered(model, names=altered(model.names, ids=ids))
+        defaulted = tuple(name for name in self.names.defaulted if name in ids)
+        return altered(model, names=altered(model.names, ids=ids, defaulted=defaulted))
 
     def name_parameters(self) -> list[Any]:
         """The parameters that decide when each name defaults."""

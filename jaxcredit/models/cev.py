@@ -1,6 +1,6 @@
 """Intensities with a constant elasticity of variance, and cojumps."""
 
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Literal, Self
 
 import equinox as eqx
 import jax
@@ -81,6 +81,10 @@ class Cev(RevertingModel):
 
     def solves(self, members: int) -> bool:
         return self.form != "general"
+
+    @property
+    def contour(self) -> Literal["line"] | None:
+        return "line" if self.form == "gaussian" else None
 
     def loading(self, c: Array, d: Array | None, times: Array) -> Loading:
         if self.form == "gaussian":

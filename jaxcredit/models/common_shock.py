@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxcredit.errors import InputError, place, unknown
 from jaxcredit.market.piecewise import Piecewise
+from jaxcredit.models import shock_counts, shock_paths
 from jaxcredit.models.arrays import rate_knots
 from jaxcredit.models.base import Size
 from jaxcredit.models.fitting import (
@@ -21,7 +22,7 @@ from jaxcredit.models.fitting import (
     Template,
     zero,
 )
-from jaxcredit.models.interfaces import ByCause, Counted, Mixture, Sampled, Solvable
+from jaxcredit.models.interfaces import ByCause, Counted, Mixture, Sampled, Solvable, Switching
 from jaxcredit.models.keys import columns, parameter
 from jaxcredit.models.laws import (
     Counts,
@@ -29,33 +30,32 @@ from jaxcredit.models.laws import (
     LossMeans,
     Path,
     PoolFacts,
+    Rates,
     Scenarios,
     Sets,
+    ShockRate,
     Shocks,
     first_hit,
 )
 from jaxcredit.models.names import is_shared
 from jaxcredit.models.shock_chains import Payoff, Piece, Pool, States, count_law, loss_means
-from jaxcredit.models.switching import regime_discount, regime_law, staggered_chance, stretches
-from jaxcredit.numerics.arrays import added, ceil_power_of_two, rows_differ
-from jaxcredit.numerics.events import Arrivals, Chain, draw_arrivals
-from jaxcredit.numerics.fourier import inverse_transform, real_inverse_transform
+from jaxcredit.models.switching import regime_law, staggered_chance, stretches
+from jaxcredit.numerics.arrays import altered, ceil_power_of_two, rows_differ
+from jaxcredit.numerics.events import Chain
 from jaxcredit.numerics.grid import Grid
 from jaxcredit.numerics.poisson_lattice import (
     MAX_CELLS,
     count_lattice,
     lattice_box,
     mean_bucket,
-    modulated_bucket,
 )
 from jaxcredit.numerics.special import safe_log
-from jaxcredit.numerics.split import Split
 
 MAX_TERMS = 16384
 MAX_STATES = 2**21
 
 
-class CommonShock(Solvable, Mixture, Counted, Sampled, ByCause):
+class CommonShock(Solvable, Mixture, Counted, Sampled, ByCause, Switching):
     """Shocks of group k arrive at `shock_rates[k]` and default name i with `hit_probability[k][i]`.
 
     Each name also defaults alone at its `intensity`. A hit probability may follow the regime, or be a
@@ -123,6 +123,16 @@ class CommonShock(Solvable, Mixture, Counted, Sampled, ByCause):
     def _hits(self, times: Float[Any, "time"]) -> list[Float[Array, "name #regime #time"]]:
         hits = (self.hit_probability[group] for group in sorted(self.shock_rates))
         return [p.at(times)[:, None] if isinstance(p, Piecewise) else columns(p)[..., None] for p in hits]
+
+    def rates(self, times: Float[Array, "time"]) -> Rates:
+        shape, curve = (len(self.names), self.regimes.count, len(times)), self.names.curve
+        alone = columns(self.intensity)[..., None] + (0.0 if curve is None else curve.at(times)[:, None])
+        hits = [jnp.broadcast_to(each, shape) for each in self._hits(times)]
+        shocks = map(ShockRate, self._rates(times), hits, self._recoveries())
+        return Rates(jnp.broadcast_to(alone, shape), tuple(shocks))
+
+    def spreads_move(self) -> bool:
+        return self.regimes.count > 1
 
     def _exponent(
         self, times: Float[Any, "time"], members: Float[Any, "set name"]
@@ -211,6 +221,9 @@ class CommonShock(Solvable, Mixture, Counted, Sampled, ByCause):
     def by_cause(self) -> bool:
         return self.shock_recovery is not None
 
+    def complemented(self) -> Self:
+        return altered(self, shock_recovery=jax.tree.map(lambda recovery: 1 - recovery, self.shock_recovery))
+
     def losing_counts(self, grid: Grid, guards: int, size: Size) -> Counts:
         return self._counts(grid, guards, size, True)
 
@@ -238,22 +251,10 @@ class CommonShock(Solvable, Mixture, Counted, Sampled, ByCause):
         if not steady or self.intensity.ndim > 1:
             return None
         size = tuple(
-            (mean_bucket(2.0) if seen is None else seen._bucket(group, horizon)) + 2 * depth
+            (mean_bucket(2.0) if seen is None else shock_counts.bucket(seen, group, horizon)) + 2 * depth
             for group in sorted(self.shock_rates)
         )
         return size if math.prod(lattice_box(size)) <= MAX_CELLS else None
-
-    def _bucket(self, group: str, horizon: float) -> int:
-        rate = self.shock_rates[group]
-        if isinstance(rate, Piecewise):  # one rate for all regimes has a Poisson count; else take the worst
-            rate = (
-                rate.integral(np.array([horizon]))[0] / horizon if len(rate.rates) == 1 else rate.rates.max(1)
-            )
-        means = np.asarray(rate) * horizon
-        if not np.ptp(means):
-            return mean_bucket(means.max())
-        rates = np.asarray(self.regimes.generator) * (1 - np.eye(len(means))) * horizon
-        return modulated_bucket(means, rates - np.diag(rates.sum(1)), np.asarray(self.regimes.initial))
 
     def scenarios(self, grid: Grid, size: Size) -> Scenarios:
         """One scenario for each likely vector of shock counts.
@@ -261,7 +262,7 @@ class CommonShock(Solvable, Mixture, Counted, Sampled, ByCause):
         Their law comes from its generating function.
         """
         cells, box, rates = count_lattice(size), lattice_box(size), self._rates(grid.inside)
-        weights, missing = self._count_law(grid, cells, box, rates)
+        weights, missing = shock_counts.joint_law(self, grid, cells, box, rates)
         hits = jnp.stack([p[:, 0, 0] for p in self._hits(grid.inside)], axis=1)
         survival = jnp.exp(safe_log(1 - hits) @ cells.T.astype(float))[..., None]
         survival *= jnp.exp(-self.intensity[:, None, None] * grid.times[None, None])
@@ -271,76 +272,11 @@ class CommonShock(Solvable, Mixture, Counted, Sampled, ByCause):
             weights.sum(1), self._rated(weights), survival, self.intensity[:, None, None], shocks, missing
         )
 
-    def _mean_shocks(self, times: Float[Any, "time"]) -> Float[Array, "group time"]:
-        """With one regime."""
-        rates = (self.shock_rates[group] for group in sorted(self.shock_rates))
-        return jnp.stack([x.integral(times)[0] if isinstance(x, Piecewise) else x * times for x in rates])
-
-    def _count_law(
-        self, grid: Grid, cells: np.ndarray, box: Size, rates: Float[Array, "group regime time"]
-    ) -> tuple[Float[Array, "scenario regime time"], Float[Array, ""]]:
-        """The law, and about how much mass it leaves out or has wrapped round from beyond the box."""
-        if self.regimes.count == 1:
-            means, counts = self._mean_shocks(grid.times), cells.astype(float)
-            ways = np.vectorize(math.lgamma)(counts + 1).sum(1)[:, None]
-            law = jnp.exp(counts @ safe_log(means) - means.sum(0)[None] - ways)[:, None]
-            return law * regime_discount(self, grid)[None, None], jnp.abs(law[..., -1].sum() - 1)
-        half, inner = (*box[:-1], box[-1] // 2 + 1), 1 - 1 / np.array(box)
-        roots = np.vstack(
-            [np.exp(-2j * np.pi * np.indices(half).reshape(len(box), -1).T / np.array(box)), inner]
-        )
-        psi = jax.lax.complex(jnp.tensordot(roots.real - 1, rates, 1), jnp.tensordot(roots.imag, rates, 1))
-        found = regime_law(self, grid, psi)
-        values = Split.of(found[:-1].reshape(*half, *found.shape[1:]))
-        for length in box[:-1]:  # each axis in turn comes first
-            values = inverse_transform(values, length).map(lambda x: jnp.moveaxis(x, 0, len(box) - 1))
-        law = real_inverse_transform(values, box[-1])[tuple(np.roll(cells, 1, axis=1).T)]
-        checks = np.stack([np.ones(len(cells)), np.prod(inner**cells, axis=1)]) @ law[..., -1].sum(1)
-        left_out, wrapped = checks - found[np.array([0, -1]), :, -1].real.sum(1)
-        return law, 2 * (jnp.abs(left_out) + jnp.abs(wrapped))
-
     def expected_events(self, horizon: float) -> tuple[float, ...]:
         return (self._fastest_shocks() * horizon,)
 
-    def _arrivals(self, key: PRNGKeyArray, chain: Chain, room: int, proposal: Self) -> Arrivals:
-        knots = jnp.sort(self._knots(self.shock_rates))
-        ends = jnp.append(knots, np.inf)
-        rates, drawn = (each._rates(ends).reshape(len(self.shock_rates), -1) for each in (self, proposal))
-        events = draw_arrivals(key, chain.stepped(knots), rates, drawn, room)
-        return events._replace(states=events.states // len(ends))
-
     def _sample(self, key: PRNGKeyArray, grid: Grid, chain: Chain, room: Size, proposal: Self) -> Path:
-        events, regimes = self._arrivals(key, chain, room[0], proposal), chain.at(grid.times)
-        own = jnp.broadcast_to(columns(self.intensity), (len(self.names), self.regimes.count))
-        log_survival, shocks, spared = -chain.integral(own, grid.times), [], []
-        step = jnp.sum(grid.times[None, :-1] < events.times[:, None], axis=1)
-        nodes = jnp.arange(grid.size)
-        since = jnp.where(events.live[:, None] & (step[:, None] <= nodes[None]), 1.0, 0.0)
-
-        def read(values: Array, states: Array, steps: Array) -> Array:
-            return values[
-                :, states if values.shape[1] > 1 else 0 * states, steps if values.shape[2] > 1 else 0
-            ]
-
-        groups = zip(self._rates(grid.inside), self._hits(grid.inside), self._recoveries(), strict=True)
-        for group, (rate, hits, recovery) in enumerate(groups):
-            mine, logs = jnp.where(events.channels == group, 1.0, 0.0), safe_log(1 - hits)
-            spared.append(read(logs, events.states, step) * mine[None])
-            if hits.shape[1:] == (1, 1):
-                log_survival += logs[:, 0] * (mine @ since)[None]
-            else:
-                log_survival += spared[-1] @ since
-            shocks.append(Shocks(rate[regimes, nodes][None], read(hits, regimes, nodes), recovery))
-        if self.by_cause:
-            before = jnp.pad(jnp.cumsum(added(spared), axis=1)[:, :-1], ((0, 0), (1, 0)))
-            before -= chain.integral(own, events.times)
-            before -= 0.0 if self.names.curve is None else self.names.curve.integral(events.times)
-            for group, logs in enumerate(spared):
-                if shocks[group].recovery is not None:
-                    shocks[group] = shocks[group]._replace(
-                        fallen=-(jnp.exp(before) * jnp.expm1(logs)) @ since
-                    )
-        return Path(jnp.exp(log_survival), own[:, regimes], tuple(shocks), events.log_weight, events.overflow)
+        return shock_paths.sample(self, key, grid, chain, room, proposal)
 
     @classmethod
     def fit_rules(cls, s: Setting) -> Template:

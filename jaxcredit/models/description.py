@@ -17,6 +17,8 @@ FORMAT = 1
 def _plain(value: Any, row: int | None = None) -> Any:
     if isinstance(value, dict):
         return {key: _plain(item, row) for key, item in value.items()}
+    if hasattr(value, "to_dict"):
+        return value.to_dict()
     if isinstance(value, Piecewise):
         row = 0 if len(value.rates) == 1 else row
         return {"times": list(value.times), "rates": _plain(value.rates, row)}
@@ -29,6 +31,8 @@ def _names(model: Model) -> list[dict[str, Any]]:
     rows = [
         {k: _plain(x, row) for k, x in fields.items() if x is not None} for row in range(len(model.names))
     ]
+    for name in model.names.defaulted:
+        rows[model.names.index(name)]["defaulted"] = True
     ids, stem = model.names.ids, "".join(model.names.ids[:1])[:-1]
     if (
         len(ids) > 1

@@ -45,7 +45,9 @@ def pair_sum(
     """Σ_{i<j} θ_ij·values_i·values_j."""
     if not theta.ndim:
         return 0.5 * theta * (values.sum(1) ** 2 - (values**2).sum(1))
-    linked = jnp.einsum("ij,cj...->ci...", pair_matrix(theta, values.shape[1], 0.0), values)
+    linked = jnp.einsum(
+        "ij,cj...->ci...", pair_matrix(theta.real, values.shape[1], 0.0).astype(values.dtype), values
+    )
     return 0.5 * jnp.sum(values * linked, axis=1)
 
 

@@ -33,7 +33,7 @@ class _Sums(NamedTuple):
 @jax.custom_jvp
 def _products(linear: Rows, square: Rows, rates: Float[Array, "name"], times: Array) -> Exponents:
     """`linear` @ ξ and `square` @ ξ²."""
-    xi = decay_integral(rates[:, None], times[None])
+    xi = decay_integral(rates[:, None], times[None]).astype(linear.dtype)
     return linear @ xi, square @ xi**2
 
 
@@ -45,8 +45,9 @@ def _products_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tu
     """
     *rows, rates, times = primals
     xi, slope = jax.jvp(lambda a: decay_integral(a[:, None], times[None]), (rates,), (jnp.ones_like(rates),))
+    xi, slope, moved = (x.astype(rows[0].dtype) for x in (xi, slope, tangents[2]))
     linear, square = (
-        jnp.concatenate([change, row * tangents[2][None, None]], axis=2) @ jnp.concatenate(powers)
+        jnp.concatenate([change, row * moved[None, None]], axis=2) @ jnp.concatenate(powers)
         for row, change, powers in zip(rows, tangents, ([xi, slope], [xi**2, 2 * xi * slope]), strict=False)
     )
     return (rows[0] @ xi, rows[1] @ xi**2), (linear, square)
@@ -56,9 +57,10 @@ def _sums(
     model: RevertingModel, first: tuple[Weights, ...], second: tuple[Weights, ...], times: Array
 ) -> _Sums:
     """The sums for the `second` (c, d), with the `first` as the other factor of the square."""
-    a, sigma = model.mean_reversion, columns(model.volatility)
-    (d1, k1), (d2, k2) = ((d, c - a[None] * d) for c, d in (first, second))
-    terms = [(block, d2, k2) for block in (*model.linear_weights, sigma)]
+    a, dtype = model.mean_reversion, first[0].dtype
+    sigma = columns(model.volatility).astype(dtype)
+    (d1, k1), (d2, k2) = ((d, c - a[None].astype(dtype) * d) for c, d in (first, second))
+    terms = [(block.astype(dtype), d2, k2) for block in (*model.linear_weights, sigma)]
     terms.append((sigma**2, d1 * d2, d1 * k2 + d2 * k1))
     rows = [block.T[None] * k[:, None] for block, _, k in terms]
     squares = sigma.T[None] ** 2 * (k1 * k2)[:, None]
@@ -72,12 +74,14 @@ def _assembled(
     model: RevertingModel, sums: _Sums, c: Weights, d: Weights, times: Array, linearised: bool
 ) -> Exponents:
     if model.correlation.ndim:
-        scaled = model.loading(c, d, times)[:, :, None] * columns(model.volatility)[None, :, :, None]
-        variance = jnp.sum(scaled * jnp.einsum("ij,cjrt->cirt", model.correlation_matrix(), scaled), axis=1)
+        sigma, linked = (x.astype(c.dtype) for x in (columns(model.volatility), model.correlation_matrix()))
+        scaled = model.loading(c, d, times)[:, :, None] * sigma[None, :, :, None]
+        variance = jnp.sum(scaled * jnp.einsum("ij,cjrt->cirt", linked, scaled), axis=1)
     else:
-        variance = model.correlation * sums.noise**2 + (1 - model.correlation) * sums.apart
+        correlation = model.correlation.astype(c.dtype)
+        variance = correlation * sums.noise**2 + (1 - correlation) * sums.apart
     cojump = -sums.jump if linearised else exp(-sums.jump) - 1
-    return 0.5 * variance - sums.drift + model.jump_rates * cojump, -sums.start
+    return 0.5 * variance - sums.drift + model.jump_rates.astype(c.dtype) * cojump, -sums.start
 
 
 def exponents(

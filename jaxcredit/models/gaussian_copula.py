@@ -9,26 +9,20 @@ import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxcredit.errors import InputError
 from jaxcredit.market.piecewise import Piecewise
 from jaxcredit.models.base import Size
 from jaxcredit.models.fitting import Rule, Setting, Template
 from jaxcredit.models.hazard import CurveModel
-from jaxcredit.models.keys import parameter
+from jaxcredit.models.keys import option, parameter
 from jaxcredit.models.laws import Exposure, Path, Scenarios, Sets, default_rate
+from jaxcredit.models.skew import BaseCorrelation
 from jaxcredit.numerics.events import Chain
 from jaxcredit.numerics.grid import Grid
-from jaxcredit.numerics.special import exp
+from jaxcredit.numerics.special import exp, normal_cdf, normal_pdf
 
 _REACH = 6.5
 """Standard deviations beyond which a normal variable is taken never to go: 4e-11 of it does."""
-
-
-def _normal_cdf(x: Array) -> Array:
-    return 0.5 * jax.lax.erfc(-x / math.sqrt(2))
-
-
-def _normal_pdf(x: Array) -> Array:
-    return jnp.exp(-0.5 * x * x) / math.sqrt(2 * math.pi)
 
 
 class GaussianCopula(CurveModel):
@@ -36,12 +30,42 @@ class GaussianCopula(CurveModel):
 
     The marginal laws are the names' `hazard` curves. Given Z the names are independent, and Z is
     integrated by the trapezoidal rule over the stretch where any conditional probability varies.
+
+    With a `base_correlation`, a tranche is the difference of two that attach at 0, each at the correlation
+    of its own detachment. With `stochastic_recovery`, a name whose variable is also below Φ⁻¹ of its expected
+    loss fraction recovers nothing, and one that defaults more narrowly recovers in full (after Krekel,
+    "Pricing distressed CDOs with base correlation and stochastic recovery"). That keeps every expected loss,
+    and lets a pool lose all of its notional.
     """
 
     kind: ClassVar[str] = "gaussian_copula"
     sets_together: ClassVar[int] = 16
     early_times: ClassVar[tuple[float, ...]] = (1e-5, 1e-4, 1e-3, 1e-2)
     correlation: Float[Array, ""] = parameter("model", 0.0, high=0.9999, per_regime=False)
+    base_correlation: BaseCorrelation | None = parameter("model", None, table=BaseCorrelation)
+    stochastic_recovery: bool = option(False)
+
+    def absent_value(self, key: str) -> float | None:
+        return None
+
+    def _check_values(self) -> None:
+        if self.base_correlation is not None and self.correlation != 0:
+            raise InputError("model.correlation and base_correlation are both given; keep one")
+
+    def doubts(self, horizon: float) -> list[str]:
+        skew = self.base_correlation
+        if skew is None:
+            return []
+        ids = [name for name in skew.references or self.names.ids if name not in self.names.defaulted]
+        names = self.select(
+            tuple(self.names.index(name, "base_correlation.references") for name in ids)
+        ).names
+        assert names.curve is not None
+        chances = -np.expm1(-np.asarray(names.curve.integral(np.array([horizon])))[:, 0])
+        fractions, shares = np.asarray(1 - names.recovery), np.asarray(names.notional / names.notional.sum())
+        if self.stochastic_recovery:
+            return skew.arbitrage(chances * fractions, shares, horizon)
+        return skew.arbitrage(chances, fractions * shares, horizon)
 
     @property
     def _loadings(self) -> tuple[Float[Array, ""], Float[Array, ""]]:
@@ -62,12 +86,12 @@ class GaussianCopula(CurveModel):
         high = jnp.clip((thresholds.max(0) + _REACH * own) / common, low + 1e-3, _REACH)
         step = (high - low) / (count - 1)
         nodes = low[None] + step[None] * np.arange(count, dtype=float)[:, None]
-        weights = step[None] * _normal_pdf(nodes)
+        weights = step[None] * normal_pdf(nodes)
 
         def beyond(x: Array) -> Array:
             """What the rule's nodes past x weigh together, by Euler–Maclaurin."""
             terms = -x / 24 + 7 * step**2 * (x**3 - 3 * x) / 5760
-            return _normal_cdf(-x) + step**2 * terms * _normal_pdf(x)
+            return normal_cdf(-x) + step**2 * terms * normal_pdf(x)
 
         weights = weights.at[0].add(beyond(step / 2 - low)).at[-1].add(beyond(high + step / 2))
         return nodes, weights / weights.sum(0, keepdims=True), step.max() * common / own
@@ -78,10 +102,10 @@ class GaussianCopula(CurveModel):
         spent = curve.integral(grid.times)
         thresholds = self._thresholds(spent)
         x = (thresholds.T[..., None] - common * factor.T[:, None]) / own  # time first, as mixtures read it
-        survival, x = _normal_cdf(-x).transpose(1, 2, 0), x.transpose(1, 2, 0)
+        survival, x = normal_cdf(-x).transpose(1, 2, 0), x.transpose(1, 2, 0)
         pace = curve.at(grid.inside) * jnp.exp(0.5 * thresholds**2 - spent) * math.sqrt(2 * math.pi) / own
         capped = jnp.minimum(x, 8.0)
-        return survival, pace[:, None] * _normal_pdf(capped) / _normal_cdf(-capped)
+        return survival, pace[:, None] * normal_pdf(capped) / normal_cdf(-capped)
 
     def _count(self, depth: int) -> int:
         return 8 * math.ceil(6 + 0.25 * math.sqrt(len(self.names))) << depth
@@ -89,16 +113,34 @@ class GaussianCopula(CurveModel):
     def scenario_size(self, horizon: float, seen: Self | None, depth: int) -> Size | None:
         return (self._count(min(depth + (seen is None), 5)),)
 
-    def scenarios(self, grid: Grid, size: Size) -> Scenarios:
-        nodes, weights, spacing = self._factor_nodes(
-            self._thresholds(self._curve.integral(grid.times)), size[0]
-        )
+    def _weighted(self, grid: Grid, thresholds: Array, count: int) -> tuple[Array, Scenarios]:
+        """The factor's nodes, and scenarios that lack only the names' laws."""
+        nodes, weights, spacing = self._factor_nodes(thresholds, count)
         plain, rated = self._riskless(grid)
         # given Z, the count's law shifts by its own width when Z moves 1.25/√n conditional scales
         width = 1 / math.sqrt(len(self.names) / 1.57 + 2)
         missing = 1e-3 * jnp.exp(-2 * (math.pi * width / spacing) ** 2)
         rated = None if rated is None else weights * rated
-        return Scenarios(weights * plain, rated, *self._given(grid, nodes), (), missing)
+        return nodes, Scenarios(weights * plain, rated, nodes, None, (), missing)
+
+    def scenarios(self, grid: Grid, size: Size) -> Scenarios:
+        nodes, scenarios = self._weighted(grid, self._thresholds(self._curve.integral(grid.times)), size[0])
+        survival, intensity = self._given(grid, nodes)
+        return scenarios._replace(survival=survival, intensity=intensity)
+
+    def write_downs(self, grid: Grid, size: Size, recovered: bool) -> tuple[Scenarios, Float[Array, "name"]]:
+        """Scenarios of the events that add to a pool's loss, or to its recoveries; and what each adds."""
+        names, (common, own) = self.names, self._loadings
+        if not self.stochastic_recovery:
+            return self.scenarios(grid, size), names.notional * names.recovery if recovered else names.loss
+        spent = self._curve.integral(grid.times)
+        deep = self._thresholds(-jnp.log1p((1 - names.recovery[:, None]) * jnp.expm1(-spent) * (1 - 1e-15)))
+        thresholds = jnp.stack([deep, self._thresholds(spent)] if recovered else [deep])
+        nodes, scenarios = self._weighted(grid, thresholds.reshape(-1, grid.size), size[0])
+        spared = normal_cdf((common * nodes[None, None] - thresholds[:, :, None]) / own)
+        return scenarios._replace(
+            survival=1 - spared[0] + spared[1] if recovered else spared[0]
+        ), names.notional
 
     @property
     def added_hazard(self) -> None:
@@ -124,7 +166,7 @@ class GaussianCopula(CurveModel):
     def _staggered(self, times: Float[Array, "name"], paid: Float[Array, ""]) -> Float[Array, ""]:
         thresholds, (common, own) = self._thresholds(self._curve.integral_each(times[None]).T), self._loadings
         nodes, weights, _ = self._factor_nodes(thresholds, self._count(3))
-        alive = _normal_cdf((common * nodes.T - thresholds) / own)
+        alive = normal_cdf((common * nodes.T - thresholds) / own)
         alive = jnp.prod(jnp.where(times[:, None] > 0, alive, 1.0), axis=0)
         return weights[:, 0] @ alive * self._riskless_at(paid)
 

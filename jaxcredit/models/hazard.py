@@ -9,8 +9,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxcredit.errors import InputError
 from jaxcredit.models.base import Size
 from jaxcredit.models.fitting import Rule, Setting, Template
-from jaxcredit.models.interfaces import Mixture, Sampled, Solvable
-from jaxcredit.models.laws import Exposure, Path, Scenarios, Sets
+from jaxcredit.models.interfaces import Mixture, Sampled, Solvable, Switching
+from jaxcredit.models.laws import Exposure, Path, Rates, Scenarios, Sets
 from jaxcredit.models.switching import regime_law, staggered_chance, stretches
 from jaxcredit.numerics.events import Chain
 from jaxcredit.numerics.grid import Grid
@@ -43,7 +43,7 @@ class CurveModel(Solvable, Mixture, Sampled):
         return [] if s.exact else [Rule("name.hazard", 1.0, 1e-2, 100.0, "level")], {}
 
 
-class Hazard(CurveModel):
+class Hazard(CurveModel, Switching):
     """Independent names: P(name i survives to t) = exp(−∫ hazard_i).
 
     >>> import jaxcredit as jc
@@ -61,6 +61,13 @@ class Hazard(CurveModel):
 
     def _staggered(self, times: Float[Array, "name"], paid: Float[Array, ""]) -> Float[Array, ""]:
         return self._riskless_at(paid)
+
+    def spreads_move(self) -> bool:
+        return self.discount.regime_rates is not None
+
+    def rates(self, times: Float[Array, "time"]) -> Rates:
+        assert self.names.curve is not None
+        return Rates(jnp.repeat(self.names.curve.at(times)[:, None], self.regimes.count, axis=1), ())
 
     def scenario_size(self, horizon: float, seen: Self | None, depth: int) -> Size | None:
         return ()

@@ -15,7 +15,17 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxcredit.models.base import Model, Size
 from jaxcredit.models.fitting import Setting, Template, declared_rules
-from jaxcredit.models.laws import Counts, Exposure, LossMeans, Path, PoolFacts, Scenarios, Sets, default_rate
+from jaxcredit.models.laws import (
+    Counts,
+    Exposure,
+    LossMeans,
+    Path,
+    PoolFacts,
+    Rates,
+    Scenarios,
+    Sets,
+    default_rate,
+)
 from jaxcredit.numerics.events import Chain
 from jaxcredit.numerics.grid import Grid
 
@@ -43,6 +53,10 @@ class Solvable(Model):
 
     def solves(self, members: int) -> bool:
         """Whether `first_default` is exact for a set of this many names."""
+        return True
+
+    def spreads_move(self) -> bool:
+        """Whether a living name's curve is random. Leaves are NumPy arrays here."""
         return True
 
     def tables(self, grid: Grid) -> Any:
@@ -109,6 +123,13 @@ class Counted(Model):
         """The law, while the last `guards` of the names all live."""
 
 
+class Switching(Model):
+    """Its state is only the regime, and which names live. Rates are constant between its curves' knots."""
+
+    @abc.abstractmethod
+    def rates(self, times: Float[Array, "time"]) -> Rates: ...
+
+
 class ByCause(Model):
     """What its names recover may depend on what defaults them. Its first-default law reads `Sets.faces`."""
 
@@ -116,6 +137,10 @@ class ByCause(Model):
     @abc.abstractmethod
     def by_cause(self) -> bool:
         """Whether it does."""
+
+    @abc.abstractmethod
+    def complemented(self) -> Self:
+        """With 1 less each cause's recovery in its place."""
 
     @abc.abstractmethod
     def losing_counts(self, grid: Grid, guards: int, size: Size) -> Counts:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxcredit.errors import InputError
+from jaxcredit.errors import InputError, place
 from jaxcredit.market.piecewise import Piecewise
 from jaxcredit.models.names import per_name, per_name_curve
 from jaxcredit.numerics.arrays import altered, numbers
@@ -27,10 +27,15 @@ class Key:
     grouped: bool = False
     """A dictionary of such parameters, one for each shock group."""
     diagonal: float = 0.0
+    table: Any = None
+    """A class whose `of` checks a value that is no plain array, and whose `to_dict` writes it."""
 
     def checked(self, key: str, value: Any, ids: tuple[str, ...], regimes: int) -> Any:
         if value is None:
             return None
+        if self.table is not None:
+            with place(f"model.{key}"):
+                return self.table.of(value)
         if self.grouped:
             if not isinstance(value, dict):
                 raise InputError(

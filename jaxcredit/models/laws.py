@@ -60,6 +60,19 @@ class Shocks(NamedTuple):
     """On a path, where they have a recovery: the chance that they have defaulted each name."""
 
 
+class ShockRate(NamedTuple):
+    rate: Float[Array, "regime time"]
+    hits: Float[Array, "name regime time"]
+    recovery: Float[Array, ""] | None
+
+
+class Rates(NamedTuple):
+    """Of default in each regime: alone, own hazards included, and by shocks."""
+
+    alone: Float[Array, "name regime time"]
+    shocks: tuple[ShockRate, ...]
+
+
 class Scenarios(NamedTuple):
     """Weighted scenarios, in each of which the names default independently, leaving out their own hazards."""
 

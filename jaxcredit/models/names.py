@@ -56,8 +56,8 @@ def position_of(name: str, positions: Mapping[str, int], key: str) -> int:
 class Roster:
     """The positions of a model's names, for many look-ups."""
 
-    def __init__(self, ids: tuple[str, ...]) -> None:
-        self.ids, self._positions = ids, _positions(ids)
+    def __init__(self, ids: tuple[str, ...], defaulted: tuple[str, ...] = ()) -> None:
+        self.ids, self.defaulted, self._positions = ids, frozenset(defaulted), _positions(ids)
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -70,7 +70,8 @@ class Names(eqx.Module):
     """Ids, recoveries, notionals, and each name's own deterministic `hazard`.
 
     `ids` is a list, or a count n for the ids N1..Nn. The others take a number, or one for each name;
-    `hazard` also takes a `Piecewise` curve.
+    `hazard` also takes a `Piecewise` curve. `defaulted` lists the ids that are already settled, each at its
+    recovery.
 
     >>> Names(3, recovery=[0.4, 0.4, 0.25]).ids
     ('N1', 'N2', 'N3')
@@ -82,9 +83,15 @@ class Names(eqx.Module):
     hazard: Float[Array, "name"] | Piecewise | None
     shared: frozenset[str] = eqx.field(static=True)
     """What was given once for all names. Under `jit`, where values are hidden, engines go by this."""
+    defaulted: tuple[str, ...] = eqx.field(static=True)
 
     def __init__(
-        self, ids: Sequence[str] | int, recovery: Any = 0.4, notional: Any = 1.0, hazard: Any = None
+        self,
+        ids: Sequence[str] | int,
+        recovery: Any = 0.4,
+        notional: Any = 1.0,
+        hazard: Any = None,
+        defaulted: Sequence[str] = (),
     ) -> None:
         count = ids if isinstance(ids, int) else len(ids)
         if count > MAX_NAMES:
@@ -101,6 +108,11 @@ class Names(eqx.Module):
             self.hazard = per_name_curve("hazard", hazard, self.ids, 0.0, np.inf)
         else:
             self.hazard = None if hazard is None else per_name("hazard", hazard, self.ids, 0.0, np.inf)
+        listed = {
+            self.index(name, "defaulted")
+            for name in ([defaulted] if isinstance(defaulted, str) else defaulted)
+        }
+        self.defaulted = tuple(self.ids[row] for row in sorted(listed))
         given = {"recovery": recovery, "notional": notional, "hazard": hazard}
         self.shared = frozenset(key for key, value in given.items() if is_shared(value))
 

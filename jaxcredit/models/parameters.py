@@ -25,6 +25,7 @@ Layout = Mapping[str, tuple[int, ...] | None]
 """How a deal file wrote name parameters that the model holds more finely. For a path: None for a single
 number, or which of the file's values each of the model's columns holds."""
 
+_AXES = ("times", "detachments", "maturities")
 _PATH = re.compile(r"(.*?)((?:\[\d{1,9}(?:,\s*\d{1,9})?\])*)", re.DOTALL)
 
 
@@ -37,12 +38,12 @@ def slots(model: Model) -> dict[str, Slot]:
     """The model's arrays, under keys such as `name.intensity` and `discount.rate`."""
     found, keys = {}, keys_of(model)
     for leaf, (route, value) in enumerate(jax.tree.leaves_with_path(model)):
-        if getattr(route[-1], "name", "") == "times":
+        if getattr(route[-1], "name", "") in _AXES:
             continue
         words = [
             str(getattr(step, "name", None) or step.key)
             for step in route
-            if getattr(step, "name", "") != "rates"
+            if getattr(step, "name", "") not in ("rates", "correlations")
         ]
         if words[0] in keys:
             words.insert(0, "name" if keys[words[0]].scope == "name" else "model")
@@ -133,7 +134,7 @@ def checked(model: Kind) -> Kind:
     with place("regimes"):
         regimes = Regimes(rates - np.diag(rates.sum(1)), model.regimes.initial)
     return model.replace(
-        names=Names(names.ids, names.recovery, names.notional, names.hazard),
+        names=Names(names.ids, names.recovery, names.notional, names.hazard, names.defaulted),
         discount=discount,
         regimes=regimes,
     )
@@ -146,7 +147,8 @@ def resolve(
     known = known or slots(model)
     key, name, indices = _split(model, path, known)
     cells = np.arange(int(np.prod(known[key].shape))).reshape(known[key].shape)
-    stepped = name is None and cells.ndim == 2 and key.count(".") > 1  # a shock rate's regimes and pieces
+    # a shock rate's regimes and pieces, or a skew's maturities and points
+    stepped = name is None and cells.ndim == 2 and (key.count(".") > 1 or key == "model.base_correlation")
     if name is None:
         cells = cells if stepped and len(cells) == 1 else cells[None]
     elif name != "*":
@@ -183,6 +185,7 @@ def resolve(
 
 def every_path(model: Model) -> list[str]:
     keys = [key for key in slots(model) if model.regimes.count > 1 or not key.startswith("regimes.")]
+    keys = [key for key in keys if key != "model.correlation" or "model.base_correlation" not in keys]
     own = [f"name.{name}.{key[5:]}" for name in model.names.ids for key in keys if key.startswith("name.")]
     return own + [key for key in keys if not key.startswith("name.")]
 

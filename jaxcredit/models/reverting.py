@@ -76,6 +76,11 @@ class RevertingModel(AffineModel, Sampled):
             jnp.zeros(()) if self.correlation is None else self.correlation, len(self.names), 1.0
         )
 
+    def spreads_move(self) -> bool:
+        return self.regimes.count > 1 or bool(
+            self.volatility.any() or (self.jump_rate * self.jump_size).any()
+        )
+
     def _gaussian_doubts(self, horizon: float) -> list[str]:
         times = np.linspace(0, horizon, 41)
         given = (

@@ -1,6 +1,6 @@
 """Shot-noise intensities with regimes, common shocks, FGM jump sizes and contagion."""
 
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -100,16 +100,26 @@ class ShotNoise(AffineModel, Sampled):
     def law(self) -> JumpLaw:
         return jump_law(self.jump_law, self.jump_shape)
 
+    @property
+    def contour(self) -> Literal["hyperbola"] | None:
+        analytic = self.jump_law == "exponential" or (self.jump_law == "gamma" and self.fgm_theta is None)
+        return "hyperbola" if analytic else None
+
+    def spreads_move(self) -> bool:
+        jumps = columns(self.jump_mean) * (columns(self.shock_rate) + self.common_shock_rate.reshape(1, -1))
+        return self.regimes.count > 1 or bool(jumps.any() or (self.contagious and self._infection.any()))
+
     def exponent(self, loading: Loading, apart: bool = False) -> Exponent:
         """ψ. With `apart`, as if each name met the common shocks at times of its own."""
-        x = loading[:, :, None] * columns(self.jump_mean)[None, :, :, None]
-        each, common = self.law.laplace(x), self.common_shock_rate.reshape(1, -1, 1)
-        own = columns(self.shock_rate)[None, :, :, None]
+        given = columns(self.jump_mean), columns(self.shock_rate), self.common_shock_rate.reshape(1, -1, 1)
+        mean, own, common = (values.astype(loading.dtype) for values in given)
+        x, own = loading[:, :, None] * mean[None, :, :, None], own[None, :, :, None]
+        each = self.law.laplace(x)
         if apart or loading.shape[1] == 1:
             return jnp.sum((own + common[None]) * (each - 1), axis=1)
         together = jnp.prod(each, axis=1)
         if self.fgm_theta is not None:
-            together *= 1 + fgm.pair_sum(self.fgm_theta, self.law.tilt(x))
+            together *= 1 + fgm.pair_sum(self.fgm_theta.astype(x.dtype), self.law.tilt(x))
         return jnp.sum(own * (each - 1), axis=1) + common * (together - 1)
 
     def exponents(self, c: Weights, d: Weights | None, times: Array) -> tuple[Exponent, Exponent]:
@@ -129,13 +139,16 @@ class ShotNoise(AffineModel, Sampled):
         span = jnp.log1p(40 / (decays.min() * scale))
         logs = span * (1 - (np.arange(count)[:, None] + NODES).ravel() / count)
         ages, speed = scale * jnp.expm1(logs), scale * jnp.exp(logs) * span / count
-        aged = loading[:, :, None] * jnp.exp(-self.decay[:, None] * ages[None])[None]
+        aged = loading[:, :, None] * jnp.exp(-self.decay[:, None] * ages[None])[None].astype(loading.dtype)
         psi = self.exponent(aged, apart=self.as_published)
         if self.regimes.count == 1:
-            return psi @ (speed * np.tile(INTEGRAL[-1], count))
+            return psi @ (speed * np.tile(INTEGRAL[-1], count)).astype(psi.dtype)
         ones = jnp.ones((1, self.regimes.count, 1))
         shift, values = propagate(self.regimes.reversed_matrix(), psi, speed[None], ones)
-        return shift[:, -1:] + jnp.log(jnp.maximum(values[:, :, 0, -1], 1e-30))
+        today = values[:, :, 0, -1]
+        return shift[:, -1:] + jnp.log(
+            today + 1e-30 if jnp.iscomplexobj(today) else jnp.maximum(today, 1e-30)
+        )
 
     @property
     def contagious(self) -> bool:

@@ -1,6 +1,6 @@
 """Correlated Gaussian intensities with cojumps."""
 
-from typing import ClassVar, Self
+from typing import ClassVar, Literal, Self
 
 from jaxtyping import Array, PRNGKeyArray
 
@@ -31,6 +31,10 @@ class Vasicek(RevertingModel):
 
     kind: ClassVar[str] = "vasicek"
     as_published: bool = option(False)
+
+    @property
+    def contour(self) -> Literal["line"]:
+        return "line"
 
     def exponents(self, c: Weights, d: Weights | None, times: Array) -> gaussian.Exponents:
         return gaussian.exponents(self, c, d, times, self.as_published)

@@ -1,6 +1,7 @@
-"""Newton's method for smooth systems that need no pivoting, differentiated implicitly."""
+"""Newton's method, differentiated implicitly: for systems that need no pivoting, and increasing functions."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -37,3 +38,50 @@ def newton(residual: Callable[[Vector], Vector], guess: Vector, steps: int = 40)
     return jax.lax.custom_root(
         residual, jax.lax.stop_gradient(guess), solve, lambda g, y: _solve(jax.jacfwd(g)(y), y)
     )
+
+
+def increasing_root(
+    value: Callable[[Float[Array, "*batch"]], Float[Array, "*batch"]],
+    guess: Float[Array, "*batch"],
+    most: Any,
+) -> tuple[Float[Array, "*batch"], Float[Array, "*batch"]]:
+    """For each entry, the point from 0 to `most` at which its increasing `value` is zero; and the value left.
+
+    Newton's method, kept inside a bracket.
+    """
+    close = tolerance(1e-9)
+
+    def solve(f: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+        def step(state: Any) -> tuple:
+            x, low, high, _, done, count = state
+            y, slope = jax.jvp(f, (x,), (jnp.ones_like(x),))
+            low, high = jnp.where(y < 0, x, low), jnp.where(y > 0, x, high)
+            target = jnp.clip(x - y / slope, 0.0, most)
+            inside = (slope > 0) & (target >= low) & (target <= high)
+            fallback = jnp.where(
+                jnp.isinf(high), jnp.minimum(4 * x + 0.01, most), (jnp.maximum(low, 0) + high) / 2
+            )
+            flat = jnp.abs(y) < 1e-15
+            moved = jnp.where(done | flat, x, jnp.where(inside, target, fallback))
+            left = jnp.where(inside & ~done, y + slope * (moved - x), y)
+            return moved, low, high, left, done | ~(jnp.abs(moved - x) > close * (x + 0.01)), count + 1
+
+        start = (
+            x,
+            jnp.full_like(x, -1.0),
+            jnp.full_like(x, jnp.inf),
+            x,
+            jnp.zeros(x.shape, bool),
+            jnp.int32(0),
+        )
+        x, _, _, left, _, _ = jax.lax.while_loop(
+            lambda state: ~state[4].all() & (state[5] < 100), step, start
+        )
+        return x, left
+
+    def divide(linear: Callable[[Array], Array], y: Array) -> Array:
+        slope = linear(jnp.ones_like(y))
+        return y / jnp.where(slope == 0, 1.0, slope)
+
+    guess = jax.lax.stop_gradient(jnp.clip(guess, 0.0, most))
+    return jax.lax.custom_root(value, guess, solve, divide, has_aux=True)

@@ -130,3 +130,11 @@ def riccati(
     xi = decay_integral(root, time)
     even = 2 - root * xi
     return (d * (even - decay * xi) + 2 * c * xi) / (even + (decay + volatility**2 * d) * xi)
+
+
+def normal_cdf(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    return 0.5 * jax.lax.erfc(-x / math.sqrt(2))
+
+
+def normal_pdf(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    return jnp.exp(-0.5 * x * x) / math.sqrt(2 * math.pi)

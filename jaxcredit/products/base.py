@@ -6,7 +6,7 @@ import dataclasses
 import datetime as dt
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
@@ -15,7 +15,8 @@ from jaxtyping import Array, Float
 
 from jaxcredit.errors import InputError
 from jaxcredit.market import dates
-from jaxcredit.market.schedule import Schedule, regular_schedule, standard_schedule
+from jaxcredit.market.calendars import as_date, holidays_of
+from jaxcredit.market.schedule import Schedule, forward_schedule, regular_schedule
 from jaxcredit.models.names import Names, Roster
 from jaxcredit.numerics.arrays import known, numbers
 from jaxcredit.products.legs import Clock
@@ -25,6 +26,7 @@ Maturity = float | dt.date | str
 """Years, or with a `valuation_date`, a date or a standard tenor such as "5Y"."""
 MATURITIES = (1e-6, 100.0)
 MAX_POOL = 1000
+TIMES = ("maturity", "start", "expiry")
 
 
 class Regular(NamedTuple):
@@ -32,6 +34,17 @@ class Regular(NamedTuple):
 
     frequency: Any
     slope: Any
+
+
+def moment() -> dict[str, Any]:
+    """Marks a field as a time: a real number of years, or a date."""
+    return {"bounds": (0.0, MATURITIES[1]), "dated": True}
+
+
+@functools.cache
+def time_terms(kind: Any) -> tuple[str, ...]:
+    """The terms that are either real numbers or labels."""
+    return "maturity", *(each.name for each in dataclasses.fields(kind) if "dated" in each.metadata)
 
 
 def real(low: float = -math.inf, high: float = math.inf) -> dict[str, Any]:
@@ -60,8 +73,10 @@ class Product(abc.ABC):
     _roll: ClassVar[str | None] = None
     date_terms: ClassVar[tuple[str, ...]] = ("maturity", "valuation_date")
     """The terms that set its dates. Trades that agree on them are resolved once."""
-    layered: ClassVar[tuple[str, ...]] = ()
-    """Real terms that must increase in this order."""
+    ordered: ClassVar[tuple[tuple[str, str], ...]] = ()
+    """Pairs of real terms of which the second must be the larger."""
+    flags: ClassVar[dict[str, dict[Any, float]]] = {}
+    """Labels that reach a stand-in as numbers, so that one batch may mix them."""
 
     maturity: Any
     id: str = field(default="", kw_only=True)
@@ -78,7 +93,10 @@ class Product(abc.ABC):
 
     def __post_init__(self) -> None:
         for key, (low, high) in real_terms(type(self)).items():
-            self._number(key, low, high)
+            if key in time_terms(type(self)) and isinstance(getattr(self, key), str | dt.date):
+                self._set(key, self._day(key))
+            else:
+                self._number(key, low, high)
         self._check()
         self.payments  # noqa: B018  (resolving them checks the frequency)
         self.years  # noqa: B018
@@ -96,6 +114,11 @@ class Product(abc.ABC):
         with contextlib.suppress(dates.MaturedError):
             product.__post_init__()
         return product
+
+    @classmethod
+    def usual_recovery(cls, given: Callable[[str], Any]) -> Any:
+        """Whether a missing recovery takes its usual value. `given(key)` says whether a term is there."""
+        return False
 
     def check_names(self, names: Roster) -> bool:
         """Whether it still runs. One that has matured needs no names."""
@@ -128,6 +151,26 @@ class Product(abc.ABC):
             raise InputError(f'{key} is {value!r}; give a list of name ids, like ["A", "B"]')
         self._set(key, tuple(value))
 
+    def _day(self, key: str) -> dt.date:
+        if self.valuation_date is None:
+            raise InputError(
+                f"{key} {getattr(self, key)} needs a valuation_date; give one (--date), or years"
+            )
+        return as_date(key, getattr(self, key))
+
+    def _check_before_maturity(self, key: str) -> None:
+        """Of a start or an expiry, which must be of the maturity's own form."""
+        time, dated = getattr(self, key), isinstance(self.maturity, str | dt.date)
+        if time is None:
+            return
+        if isinstance(time, dt.date) != dated:
+            raise InputError(f"{key} is {time} and maturity {self.maturity}; give both in years, or as dates")
+        if dated and getattr(self, "frequency", None) == "continuous":
+            raise InputError(f"a dated {key} needs coupon dates; give a frequency, or times in years")
+        first, last = (time, self._date(self.maturity)) if dated else (known(time), known(self.years))
+        if first is not None and last is not None and first >= last:
+            raise InputError(f"{key} {first} is not before the maturity {last}; give an earlier one")
+
     def _date(self, maturity: dt.date | str) -> dt.date:
         if self.valuation_date is None:
             raise InputError(
@@ -138,7 +181,7 @@ class Product(abc.ABC):
                 return dt.date.fromisoformat(maturity)
             except ValueError:
                 return dates.standard_maturity(
-                    self.valuation_date, maturity, getattr(self, "roll", self._roll)
+                    self.valuation_date, maturity, getattr(self, "roll", None) or self._roll
                 )
         return maturity.date() if isinstance(maturity, dt.datetime) else maturity
 
@@ -163,8 +206,15 @@ class Product(abc.ABC):
                 f"frequency is {frequency} on a dated contract; give 1, 2, 4, 12 or 'continuous'"
             )
         self.years  # noqa: B018  (within the limit)
-        schedule = standard_schedule(self.valuation_date, self._date(self.maturity), int(12 // frequency))
+        schedule = self._dated(int(12 // frequency))
         return schedule if accrued else dataclasses.replace(schedule, slope=0.0)
+
+    def _dated(self, months: int) -> Schedule:
+        """The standard schedule, from the `start` and on the `calendar` of a product that has those."""
+        assert self.valuation_date is not None
+        start = getattr(self, "start", None) or self.valuation_date
+        holidays = holidays_of(getattr(self, "calendar", "weekends"))
+        return forward_schedule(self.valuation_date, start, self._date(self.maturity), months, holidays)
 
     def _resolved(self, key: str) -> Schedule:
         payments = self.payments[key]
@@ -259,3 +309,12 @@ def sole_reference(
     if len(roles[0]) > 1:
         raise InputError(f"reference is missing; name one of the {len(roles[0])} names")
     return roles
+
+
+def original_pool(names: Names | Roster, references: Sequence[str] | None) -> tuple[tuple[int, ...], int]:
+    """The positions of a traded pool's survivors and then of its defaulted names; and how many those are."""
+    pool = positions(names, references)[0]
+    settled = tuple(name for name in pool if names.ids[name] in names.defaulted)
+    if len(settled) == len(pool):
+        raise InputError("every one of the references has defaulted; remove the trade")
+    return (*(name for name in pool if name not in settled), *settled), len(settled)

@@ -11,21 +11,24 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxcredit.errors import InputError
+from jaxcredit.errors import InputError, place, unknown
 from jaxcredit.numerics.arrays import known
 from jaxcredit.numerics.labels import Labels, distinct_rows
-from jaxcredit.products.base import Product, real_terms
+from jaxcredit.products.base import Product, real_terms, time_terms
+from jaxcredit.products.netting import NettingSet
 
 Products = Product | Sequence[Product] | Mapping[str, Product]
 HIDDEN_MATURITY = 30.0
 """The longest maturity that there is room for, when a transformation hides its value."""
+HIDDEN_EXPIRY = 1.0
 _LABELLED = (str, dt.date, tuple)
 
 
 @functools.cache
 def label_terms(kind: Any) -> tuple[str, ...]:
-    """The terms that are not real numbers. The maturity is one, where it is a date, a tenor or a list."""
-    return tuple(each.name for each in dataclasses.fields(kind) if each.name not in ("id", *real_terms(kind)))
+    """The terms that are not real numbers. A time is one, where it is a date, a tenor or a list."""
+    plain = {"id", *real_terms(kind)} - set(time_terms(kind))
+    return tuple(each.name for each in dataclasses.fields(kind) if each.name not in plain)
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,11 +151,30 @@ class Book(Mapping[str, Product]):
                 tables.append(dataclasses.replace(trades.take(rows[held]), positions=np.flatnonzero(held)))
         return Book([self.ids[i] for i in positions.tolist()], tuple(tables), unusable=self.unusable)
 
+    def members(self, position: int) -> Int[np.ndarray, "trade"]:
+        """The positions of the trades of the netting set at a position."""
+        trades, row = self.locate(position)
+        ids = trades.terms(row)["trades"]
+        for absent in (key for key in ids if key not in self.position):
+            with place(f"product {self.ids[position]}: trades"):
+                raise unknown("product", absent, self.ids[:1000])
+        return np.array([self.position[key] for key in ids])
+
+    def with_members(self, positions: Int[np.ndarray, "trade"]) -> Int[np.ndarray, "trade"]:
+        """These positions, and those of the trades of any netting sets among them, in order."""
+        sets = [np.intersect1d(each.positions, positions) for each in self.tables if each.kind is NettingSet]
+        members = [self.members(position) for own in sets for position in own.tolist()]
+        return np.unique(np.concatenate([positions, *members])) if members else positions
+
     def column(self, key: str) -> Float[np.ndarray, "trade"]:
-        """One real term of every trade."""
+        """One real term or flag of every trade."""
         column = np.full(len(self), np.nan)
         for trades in self.tables:
-            column[trades.positions] = trades.reals.get(key, np.nan)
+            if key in trades.kind.flags:
+                flag, numbers = trades.labels[key], trades.kind.flags[key]
+                column[trades.positions] = np.array([numbers[value] for value in flag.values])[flag.codes]
+            else:
+                column[trades.positions] = trades.reals.get(key, np.nan)
         return column
 
     def with_term(self, key: str, positions: Int[np.ndarray, "trade"], value: float) -> "Book":
@@ -174,12 +196,13 @@ def _columns(kind: type[Product], products: dict[int, Product], traced: dict[str
         if isinstance(value, jax.core.Tracer):
             traced.setdefault(key, {})[position] = value
             seen = known(value)
-            return float(seen) if seen is not None else HIDDEN_MATURITY if key == "maturity" else 0.0
+            hidden = {"maturity": HIDDEN_MATURITY, "expiry": HIDDEN_EXPIRY}.get(key, 0.0)
+            return hidden if seen is None else float(seen)
         return np.nan if value is None or isinstance(value, _LABELLED) else value
 
     def as_label(key: str, product: Product) -> Any:
         value = getattr(product, key)
-        return value if key != "maturity" or isinstance(value, _LABELLED) else None
+        return value if key not in time_terms(kind) or isinstance(value, _LABELLED) else None
 
     def real_column(key: str) -> Float[np.ndarray, "trade"]:
         values = [getattr(each, key) for each in products.values()]
@@ -210,4 +233,16 @@ def named(products: Products) -> Mapping[str, Product]:
         by_id[product.id or (f"{product.kind}{number}" if product.kind in by_id else product.kind)] = product
     if not by_id:
         raise InputError("there is no product; add one")
+    return _with_inner_trades(by_id)
+
+
+def _with_inner_trades(by_id: dict[str, Product]) -> dict[str, Product]:
+    """Trades that a netting set holds as objects join the book, and the set then holds their ids."""
+    for key, product in [(key, x) for key, x in by_id.items() if type(x) is NettingSet]:
+        ids = []
+        for number, trade in enumerate(product.trades, 1):
+            ids.append(trade if isinstance(trade, str) else trade.id or f"{key} {number}")
+            if not isinstance(trade, str) and by_id.setdefault(ids[-1], trade) is not trade:
+                raise InputError(f"the product id {ids[-1]!r} appears twice; give each product its own")
+        by_id[key] = NettingSet.unchecked(**vars(product) | {"trades": tuple(ids)})
     return by_id

@@ -7,9 +7,12 @@ from jaxcredit.products.base import Product
 from jaxcredit.products.basket import Basket
 from jaxcredit.products.bond import Bond
 from jaxcredit.products.cds import Cds
+from jaxcredit.products.netting import NettingSet
+from jaxcredit.products.options import CdsOption, IndexOption
 from jaxcredit.products.pool import Index, Tranche
 from jaxcredit.products.probabilities import DefaultCount, Dependence, Survival
 from jaxcredit.products.standard import StandardCds
+from jaxcredit.products.traded import StandardIndex, StandardTranche
 
 _ALL: tuple[type[Product], ...] = (
     Cds,
@@ -21,6 +24,11 @@ _ALL: tuple[type[Product], ...] = (
     DefaultCount,
     Dependence,
     StandardCds,
+    StandardIndex,
+    StandardTranche,
+    CdsOption,
+    IndexOption,
+    NettingSet,
 )
 PRODUCTS = {product.kind: product for product in _ALL}
 

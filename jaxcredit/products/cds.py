@@ -46,6 +46,8 @@ class Cds(Swap):
         self._number("protection_frequency", 0.01, 12.0)
         if not self.convention:
             return
+        if self.start is not None:
+            raise InputError("Jang's legs start today; remove start, or the convention")
         if known(self.years) is None:
             raise InputError("Jang's legs need to see the maturity; differentiate it outside jit and vmap")
         periods = self.years * (self.protection_frequency or 0)

@@ -36,9 +36,11 @@ def leg_weights(grid: Grid, schedule: Schedule, discount: Discount) -> LegWeight
     """Premium accrued at default is integrated by parts, which cancels most of the coupons' point values:
 
     Σ ∫ accrual·E[D·(−dN)] = Σ [accrual·F] at the periods' ends + ∫ (slope·F − accrual·G) dt,
-    where F = E[D·N] and G = E[D·r·N].
+    where F = E[D·N] and G = E[D·r·N]. A schedule that begins later must have an empty period in front.
     """
-    factor, whole = discount.factor(grid.times), grid.up_to(schedule.maturity)
+    factor = discount.factor(grid.times)
+    waiting = 0.0 if schedule.begin is None else grid.up_to(schedule.begin)
+    whole = grid.up_to(schedule.maturity) - waiting
     protection = factor * whole
     if not schedule.end.size:
         return LegWeights(protection, protection, np.zeros(grid.size), np.zeros(()))
@@ -46,7 +48,7 @@ def leg_weights(grid: Grid, schedule: Schedule, discount: Discount) -> LegWeight
     opening = schedule.slope * (schedule.start - schedule.origin)
     steps = xp.append(opening[1:], 0.0) - schedule.slope * (schedule.end - schedule.origin)
     since_origin = grid.times * whole + grid.integrating(schedule.end, xp.diff(schedule.origin, append=0.0))
-    rated = -schedule.slope * factor * since_origin
+    rated = -schedule.slope * factor * (since_origin + schedule.origin[0] * waiting)
     coupons = schedule.fraction * discount.factor(schedule.pay)
     outstanding = schedule.slope * protection + discount.forward(grid.times) * rated
     outstanding += grid.reading(schedule.end, coupons + steps * discount.factor(schedule.end))

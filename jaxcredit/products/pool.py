@@ -15,6 +15,12 @@ from jaxcredit.products.queries import Answer, Layer, Marginals, Query
 from jaxcredit.products.swap import Swap
 
 
+def check_layer(attachment: float, detachment: float) -> None:
+    low, high = known(attachment), known(detachment)
+    if low is not None and high is not None and high <= low:
+        raise InputError(f"detachment {high:g} is not above attachment {low:g}; raise it")
+
+
 @dataclass(frozen=True)
 class Index(Swap):
     """Pays every loss, against a premium on the surviving notional; per unit of the pool's notional."""
@@ -39,7 +45,7 @@ class Tranche(Swap):
 
     kind: ClassVar[str] = "tranche"
     _roll: ClassVar[str | None] = "semiannual"
-    layered: ClassVar[tuple[str, ...]] = ("attachment", "detachment")
+    ordered: ClassVar[tuple[tuple[str, str], ...]] = (*Swap.ordered, ("attachment", "detachment"))
 
     attachment: float = field(metadata=real(0.0, 1.0))
     detachment: float = field(metadata=real(0.0, 1.0))
@@ -47,9 +53,7 @@ class Tranche(Swap):
 
     def _check(self) -> None:
         self._ids("references")
-        low, high = known(self.attachment), known(self.detachment)
-        if low is not None and high is not None and high <= low:
-            raise InputError(f"detachment {high:g} is not above attachment {low:g}; raise it")
+        check_layer(self.attachment, self.detachment)
 
     @property
     def role_terms(self) -> None:

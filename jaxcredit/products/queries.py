@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 from jaxtyping import Array, Float
 
 
@@ -42,9 +43,26 @@ class Kth:
 
 @dataclass(frozen=True)
 class Layer:
-    """The slice of the pool's loss between the trade's attachment and detachment."""
+    """The slice of the pool's loss between the trade's attachment and detachment.
+
+    If `traded`, recoveries write it down from above too, and the last `settled` names have defaulted.
+    """
 
     names: tuple[int, ...]
+    traded: bool = False
+    settled: int = 0
+
+
+@dataclass(frozen=True)
+class Standing:
+    """What is left today of a pool whose last `settled` names have defaulted, or of the trade's layer of it.
+
+    The payout is the survivors' mean loss fraction.
+    """
+
+    names: tuple[int, ...]
+    settled: int
+    layered: bool = False
 
 
 @dataclass(frozen=True)
@@ -77,7 +95,7 @@ class Alive:
 
 NEVER = 1e3
 """The lag of a name that need not live."""
-Query = Marginals | Kth | Layer | Living | Count | Alive
+Query = Marginals | Kth | Layer | Standing | Living | Count | Alive
 
 
 class Answer(NamedTuple):
@@ -92,3 +110,9 @@ class Answer(NamedTuple):
     """About how much probability the method left out."""
     unequal: Any = None
     """Positive if names were taken to be equal and are not."""
+
+
+def scaled_answer(answer: Answer, factor: Any) -> Answer:
+    """For a notional that is `factor` times as large."""
+    outstanding, rated, payout = jax.tree.map(lambda values: factor * values, answer[:3])
+    return Answer(outstanding, rated, payout, None, answer.missing, answer.unequal)

@@ -2,7 +2,7 @@
 
 import datetime as dt
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxcredit.errors import InputError
-from jaxcredit.market.calendars import checked_calendar, holidays_of
-from jaxcredit.market.schedule import Schedule, standard_schedule
+from jaxcredit.market.calendars import checked_calendar
+from jaxcredit.market.schedule import Schedule
 from jaxcredit.models.laws import Exposure
 from jaxcredit.models.names import Names, Roster
 from jaxcredit.products.base import Product, Regular, real
@@ -32,6 +32,37 @@ class StandardFigures(NamedTuple):
     """The coupon that would make the clean upfront zero."""
 
 
+class PoolFigures(NamedTuple):
+    """Those of a standard CDS, and more. A quote is per unit of the surviving notional."""
+
+    clean_upfront: Array
+    dirty_upfront: Array
+    accrued: Array
+    spread: Array
+    price: Array
+    """100·(1 − clean upfront)."""
+    protection_leg: Array
+    annuity: Array
+    """Clean. Both legs are per unit of the original notional."""
+    intrinsic_price: Array | None = None
+    intrinsic_spread: Array | None = None
+    basis: Array | None = None
+    """The quote's spread less the intrinsic one."""
+    adjustment: Array | None = None
+    """The power of every name's survival curve at which the intrinsic value is the quote's."""
+
+
+def pool_figures(
+    protection: Array, annuity: Array, standing: Any, coupon: Any, notional: Any, rebate: Any
+) -> PoolFigures:
+    """From legs per unit of the original notional, of which the fraction `standing` is left."""
+    gone = standing < 1e-12
+    upfront = (protection - coupon * annuity) / jnp.where(gone, 1.0, standing)
+    spread = jnp.where(gone, 0.0, protection / jnp.where(gone, 1.0, annuity))
+    amounts = standard_figures(protection, annuity, coupon, notional, rebate * standing)[:3]
+    return PoolFigures(*amounts, spread, 100 * (1 - upfront), protection, annuity)
+
+
 def standard_figures(
     protection: Array, annuity: Array, coupon: Any, notional: Any, rebate: Any
 ) -> StandardFigures:
@@ -42,7 +73,45 @@ def standard_figures(
 
 
 @dataclass(frozen=True)
-class StandardCds(Product):
+class Standard(Product):
+    """The terms and dates that all standard contracts share."""
+
+    date_terms: ClassVar[tuple[str, ...]] = ("maturity", "valuation_date", "roll", "calendar", "start")
+
+    coupon: float = field(kw_only=True, metadata=real(0.0, 1.0))
+    notional: float = field(default=1.0, kw_only=True, metadata=real())
+    roll: str | None = field(default=None, kw_only=True)
+    calendar: str | Sequence[dt.date] = field(default="weekends", kw_only=True)
+    start: dt.date | str | None = field(default=None, kw_only=True)
+
+    def _check(self) -> None:
+        if not isinstance(self.maturity, str | dt.date):
+            raise InputError(f'maturity is {self.maturity!r}; give a date, or a tenor such as "5Y"')
+        self._set("calendar", checked_calendar(self.calendar))
+        if self.start is not None:
+            self._set("start", self._day("start"))
+            self._check_before_maturity("start")
+
+    @property
+    def payments(self) -> dict[str, Schedule | Regular]:
+        return {"schedule": self.schedule}
+
+    @functools.cached_property
+    def schedule(self) -> Schedule:
+        self.years  # noqa: B018  (within the limit)
+        return self._dated(3)
+
+    def _legs(self, answer: Answer, standing: Any = 1.0) -> Float[Array, "2"]:
+        """At cash settlement: the protection leg, and the annuity net of the rebate on what stands today."""
+        protection, annuity = self.clock.legs(self.schedule).legs(Exposure(*answer[:3]))
+        settlement = self.schedule.settlement[None]
+        outside, inside = self.clock.discount.factor(settlement)[0], self.clock.regime_discount(settlement)[0]
+        annuity += self.schedule.rebate * outside * (1 - inside * standing)
+        return jnp.stack([protection, annuity]) / (outside * inside)
+
+
+@dataclass(frozen=True)
+class StandardCds(Standard):
     """A standard contract, priced from exactly one of:
 
     - `quoted_spread`, its clean `upfront` as a fraction of the notional, or its `price` of
@@ -50,7 +119,8 @@ class StandardCds(Product):
     - `reference`, a name of the model.
 
     A positive `notional` buys protection. `roll` is as in `standard_maturity`. `calendar` is
-    `"weekends"`, `"tokyo"`, `"new_york"`, or a list of holidays.
+    `"weekends"`, `"tokyo"`, `"new_york"`, or a list of holidays. With a later `start`, protection and
+    premium begin then, and an earlier default voids the contract.
 
     >>> import jaxcredit as jc
     >>> trade = StandardCds("5Y", coupon=0.01, quoted_spread=0.01, valuation_date=dt.date(2024, 5, 2))
@@ -60,40 +130,29 @@ class StandardCds(Product):
 
     kind: ClassVar[str] = "standard_cds"
     _figures: ClassVar[Any] = StandardFigures
-    date_terms: ClassVar[tuple[str, ...]] = ("maturity", "valuation_date", "roll", "calendar")
 
-    coupon: float = field(kw_only=True, metadata=real(0.0, 1.0))
-    notional: float = field(default=1.0, kw_only=True, metadata=real())
     quoted_spread: float | None = field(default=None, kw_only=True, metadata=real(0.0, 20.0))
     upfront: float | None = field(default=None, kw_only=True, metadata=real(-1.0, 1.0))
     recovery: float | None = field(default=None, kw_only=True, metadata=real(0.0, 0.9999))
     reference: str | None = field(default=None, kw_only=True)
-    roll: str | None = field(default=None, kw_only=True)
     price: float | None = field(default=None, kw_only=True, metadata=real(0.0, 200.0))
-    calendar: str | Sequence[dt.date] = field(default="weekends", kw_only=True)
+
+    @classmethod
+    def usual_recovery(cls, given: Callable[[str], Any]) -> Any:
+        return given("quoted_spread") | given("upfront") | given("price")
+
+    def _check_source(self, quotes: int) -> None:
+        if quotes + (self.reference is not None) != 1:
+            raise InputError("give exactly one of quoted_spread, upfront, price and reference")
 
     def _check(self) -> None:
-        quotes = (self.quoted_spread, self.upfront, self.price, self.reference)
-        if sum(given is not None for given in quotes) != 1:
-            raise InputError("give exactly one of quoted_spread, upfront, price and reference")
-        if self.reference is not None and self.recovery is not None:
+        quotes = sum(given is not None for given in (self.quoted_spread, self.upfront, self.price))
+        self._check_source(quotes)
+        if not quotes and self.recovery is not None:
             raise InputError("recovery is given with a reference, which has its own; remove it")
-        if self.reference is None and self.recovery is None:
+        if quotes and self.recovery is None:
             self._set("recovery", USUAL_RECOVERY)
-        if not isinstance(self.maturity, str | dt.date):
-            raise InputError(f'maturity is {self.maturity!r}; give a date, or a tenor such as "5Y"')
-        self._set("calendar", checked_calendar(self.calendar))
-
-    @property
-    def payments(self) -> dict[str, Schedule | Regular]:
-        return {"schedule": self.schedule}
-
-    @functools.cached_property
-    def schedule(self) -> Schedule:
-        self.years  # noqa: B018  (within the limit)
-        return standard_schedule(
-            self.valuation_date, self._date(self.maturity), 3, holidays_of(self.calendar)
-        )
+        super()._check()
 
     @property
     def role_terms(self) -> tuple[str, ...]:
@@ -103,11 +162,7 @@ class StandardCds(Product):
         return () if self.reference is None else (Marginals((names.index(self.reference, "reference"),)),)
 
     def moments(self, answers: Sequence[Answer]) -> Float[Array, "moment"]:
-        protection, annuity = self.clock.legs(self.schedule).legs(Exposure(*answers[0][:3]))
-        settlement = self.schedule.settlement[None]
-        outside, inside = self.clock.discount.factor(settlement)[0], self.clock.regime_discount(settlement)[0]
-        annuity += self.schedule.rebate * outside * (1 - inside)
-        return jnp.stack([protection, annuity]) / (outside * inside)
+        return self._legs(answers[0])
 
-    def figures(self, moments: Float[Array, "moment"]) -> StandardFigures:
+    def figures(self, moments: Float[Array, "moment"]) -> Any:
         return standard_figures(moments[0], moments[1], self.coupon, self.notional, self.schedule.rebate)

@@ -1,5 +1,6 @@
 """The terms and figures that all swaps share."""
 
+import datetime as dt
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -11,7 +12,7 @@ from jaxtyping import Array, Float
 from jaxcredit.errors import InputError
 from jaxcredit.market.schedule import Schedule
 from jaxcredit.models.laws import Exposure
-from jaxcredit.products.base import Product, Regular, real
+from jaxcredit.products.base import Product, Regular, moment, real
 from jaxcredit.products.queries import Answer
 
 
@@ -31,22 +32,26 @@ class SwapFigures(NamedTuple):
 class Swap(Product):
     """Protection against a premium, paid `frequency` times a year or `"continuous"`ly.
 
-    `notional` scales `value` alone, and is negative for protection sold.
+    `notional` scales `value` alone, and is negative for protection sold. With a `start`, both legs begin
+    then, on whatever earlier defaults have left.
     """
 
     _figures: ClassVar[Any] = SwapFigures
-    date_terms: ClassVar[tuple[str, ...]] = ("maturity", "valuation_date", "frequency", "accrued")
+    date_terms: ClassVar[tuple[str, ...]] = ("maturity", "valuation_date", "frequency", "accrued", "start")
+    ordered: ClassVar[tuple[tuple[str, str], ...]] = (("start", "maturity"),)
 
     frequency: float | str = field(default=4, kw_only=True)
     accrued: bool = field(default=True, kw_only=True)
     upfront: float = field(default=0.0, kw_only=True, metadata=real())
     coupon: float | None = field(default=None, kw_only=True, metadata=real(0.0))
     notional: float = field(default=1.0, kw_only=True, metadata=real())
+    start: float | dt.date | str | None = field(default=None, kw_only=True, metadata=moment())
 
     @property
     def payments(self) -> dict[str, Schedule | Regular]:
         if not isinstance(self.accrued, bool):
             raise InputError(f"accrued is {self.accrued!r}; give true or false")
+        self._check_before_maturity("start")
         return {"schedule": self._payments(self.frequency, self.accrued)}
 
     @functools.cached_property
@@ -55,7 +60,7 @@ class Swap(Product):
 
     @property
     def reads_points(self) -> bool:
-        return not self.accrued and self.frequency != "continuous"
+        return self.start is not None or (not self.accrued and self.frequency != "continuous")
 
     def exposure(self, answers: Sequence[Answer]) -> Exposure:
         """What the premium is paid on, and what the protection pays."""

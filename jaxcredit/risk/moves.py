@@ -13,7 +13,9 @@ from jaxcredit.errors import InputError, place, unknown
 from jaxcredit.models.base import Model
 from jaxcredit.models.parameters import Layout, Parameter, every_path, exposed, others_share, resolve, slots
 from jaxcredit.numerics.arrays import altered
+from jaxcredit.products.base import TIMES
 from jaxcredit.products.book import Book, Trades
+from jaxcredit.products.netting import NettingSet
 
 TERM = "product."
 INITIAL = "regimes.initial"
@@ -27,7 +29,9 @@ def is_term(path: str) -> bool:
 def _holders(trades: Trades, key: str, settable: bool) -> Int[np.ndarray, "row"]:
     """The rows that have this term. A sweep may also give a coupon to a swap that has none."""
     given = ~np.isnan(trades.reals[key])
-    return np.flatnonzero(given | (settable and key == "coupon") | (key == "maturity"))
+    return np.flatnonzero(
+        given | (settable and key == "coupon") | (key == "maturity" and trades.kind is not NettingSet)
+    )
 
 
 def resolve_term(book: Book, path: str, settable: bool = False) -> Parameter:
@@ -65,6 +69,15 @@ def resolve_all(
         resolve_term(book, path, settable) if is_term(path) else resolve(model, path, layout, known)
         for path in (every_path(model) if paths is None else paths)
     ]
+
+
+def what_moves(parameters: Sequence[Parameter]) -> dict[str, Any]:
+    """The planner's `Options` for a job in which only these change."""
+    keys = {each.key for each in parameters}
+    return {
+        "moving": any(TERM + key in keys for key in TIMES),
+        "fixed_contagion": "name.contagion" not in keys,
+    }
 
 
 def with_paths(model: Model, paths: Sequence[str]) -> Model:

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from jaxcredit.engines.options import DEFAULT_PATHS, Options
 from jaxcredit.engines.plan import Plan
-from jaxcredit.engines.planner import DEFAULT_PATHS, Options
 from jaxcredit.engines.pricer import check_model
 from jaxcredit.engines.refine import refined
 from jaxcredit.engines.results import Priced, Results
@@ -17,7 +17,7 @@ from jaxcredit.models.arrays import as_data
 from jaxcredit.models.base import Model
 from jaxcredit.models.parameters import Layout, by_parameter
 from jaxcredit.products.book import Book, Products
-from jaxcredit.risk.moves import TERM, Shift, resolve_all, with_paths
+from jaxcredit.risk.moves import Shift, resolve_all, what_moves, with_paths
 from jaxcredit.risk.slopes import Slopes
 
 if TYPE_CHECKING:
@@ -117,7 +117,7 @@ def sensitivities(
     def pricing(plan: Plan, positions: np.ndarray) -> list[Priced]:
         return Slopes(data, plan, shift.among(positions), figure, np.uint32(seed)).priced()
 
-    options = Options(method, paths, seed, apart=True, moving=f"{TERM}maturity" in shift.entries)
+    options = Options(method, paths, seed, apart=True, **what_moves(parameters))
     parts = refined(model, book, options, pricing)
     assert parts is not None
     derivatives: dict[str, dict[str, np.ndarray]] = {key: {} for key in book.ids}

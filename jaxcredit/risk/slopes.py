@@ -14,13 +14,14 @@ from jaxtyping import Array, Float, Int
 
 from jaxcredit.engines import evaluate, simulation
 from jaxcredit.engines.blocks import Block, Link, Style, non_negative
+from jaxcredit.engines.jobs import GROUPS, Job
 from jaxcredit.engines.kernels import Kernel, Step, over_rows
 from jaxcredit.engines.plan import Plan, Simulation, Stage, StandardBlock
 from jaxcredit.engines.questions import Question
 from jaxcredit.engines.results import Priced, Result
 from jaxcredit.engines.standard import Contracts, price_rows, with_quote
 from jaxcredit.errors import unknown
-from jaxcredit.models.arrays import credit_only, for_each
+from jaxcredit.models.arrays import credit_only, for_each, of_names
 from jaxcredit.models.base import Model
 from jaxcredit.numerics.arrays import added, rows_of
 from jaxcredit.numerics.batching import chunk_rows
@@ -129,6 +130,26 @@ def _lane_slopes(
         return jacobian(figures, shift.size, 2 * sum(map(len, means)))
 
     return simulation.over_lanes(one_lane, run, (model, plan, terms, seed, shift, means))
+
+
+@Kernel
+def _job_slopes(
+    job: Job, model: Model, terms: Terms, seed: Array, shift: Shift, *, figure: str | None, noisy: bool
+) -> tuple[Float[Array, "group trade entry"], Result | None]:
+    """Of each group of paths if it is `noisy`; else once, with the results. `terms` are its members'."""
+
+    def figures(change: Array, group: Any = None) -> tuple[Array, Result]:
+        moved_model, moved_terms = shift(model, terms, change)
+        result = job.results(of_names(moved_model, job.names), moved_terms, seed, group)
+        return figure_of(result.figures, job.kind, figure), result
+
+    def of_group(group: Array) -> Array:
+        return jacobian(lambda change: figures(change, group)[0], shift.size, len(job.positions))
+
+    if noisy:
+        return jax.lax.map(of_group, jnp.arange(GROUPS)), None
+    slopes, result = jacobian(figures, shift.size, len(job.positions), has_aux=True)
+    return slopes[None], result
 
 
 class Slopes:
@@ -243,6 +264,16 @@ class Slopes:
             block.positions, result, np.zeros(count), self._gathered(inputs, slopes, np.arange(count), count)
         )
 
+    def _job(self, job: Job) -> Priced:
+        inputs = self.model, {key: self.plan.terms[key][job.members] for key in job.keys}, self.seed
+        noisy = job.simulated or (job.splits and self.figure == "cva_independent")
+        constants = {"figure": self.figure, "noisy": noisy}
+        slopes, result = jax.device_get(_job_slopes(job, *inputs, self.shift.among(job.members), **constants))
+        if not noisy:
+            return Priced(job.positions, result, np.zeros(len(job.positions)), slopes[0])
+        part = job.price(self.model, self.plan.terms, self.seed)
+        return part._replace(slopes=slopes.mean(0), slope_errors=slopes.std(0, ddof=1) / np.sqrt(GROUPS))
+
     def priced(self) -> list[Priced]:
         parts, stage = [], self.plan.exact
         if stage is not None:
@@ -250,6 +281,7 @@ class Slopes:
             parts += [self._block(stage, block, answers) for block in stage.blocks]
         parts += [part for each in self.plan.simulations for part in self._simulated(each)]
         parts += [self._standard(block) for block in self.plan.standard]
+        parts += [self._job(job) for job in self.plan.jobs]
         return parts + [
             x._replace(slopes=np.full((len(x.positions), self.shift.size), np.nan)) for x in self.plan.failed
         ]

@@ -15,8 +15,8 @@ from jaxtyping import Array, Float
 
 from jaxcredit.engines.evaluate import evaluate
 from jaxcredit.engines.kernels import Kernel
+from jaxcredit.engines.options import DEFAULT_PATHS, Options
 from jaxcredit.engines.plan import Plan
-from jaxcredit.engines.planner import DEFAULT_PATHS, Options
 from jaxcredit.engines.pricer import Pricer, check_model
 from jaxcredit.engines.results import Code, Result, figure_columns, status_text
 from jaxcredit.errors import InputError, place
@@ -28,7 +28,7 @@ from jaxcredit.numerics.arrays import altered, numbers, rows_of
 from jaxcredit.numerics.batching import all_devices, chunk_rows, in_chunks, over_devices
 from jaxcredit.products.base import MATURITIES, real_terms
 from jaxcredit.products.book import Book, Products
-from jaxcredit.risk.moves import TERM, Setting, Shift, is_term, resolve_all, with_paths
+from jaxcredit.risk.moves import TERM, Setting, Shift, is_term, resolve_all, what_moves, with_paths
 from jaxcredit.risk.slopes import figure_of, jacobian
 
 if TYPE_CHECKING:
@@ -75,7 +75,7 @@ def _points(
     def some(work: _Work, points: Array) -> Any:
         return in_chunks(jax.vmap(lambda point: _point(work, point, kinds, figure)), points, rows)
 
-    if not work.plan.simulations:
+    if not work.plan.simulations and not any(job.splits for job in work.plan.jobs):
         return over_devices(some, work, points, all_devices())
     if rows > 1:  # each point's paths are already split over the devices
         return some(work, points)
@@ -93,6 +93,7 @@ def _work_per_point(model: Model, plan: Plan) -> float:
         work = max(work, plan.exact.grid.size * units * cases * (members + 8 * (model.regimes.count**2 - 1)))
     for each in plan.simulations:
         work = max(work, each.paths * len(each.names) * (each.stage.grid.size + 64))
+    work = max(work, 2.0**16 * bool(plan.jobs))
     return work + len(plan.terms["maturity"]) * 64
 
 
@@ -142,8 +143,7 @@ class Sweeper:
                 raise InputError(f"{a.path} and {b.path} set the same value; vary one of them")
         self.book, self.figure = _widest_terms(book, varied, self.axes), figure
         self.wrt = resolve_all(self.model, self.book, list(dict.fromkeys(wrt)), layout)
-        moving = any(each.key == f"{TERM}maturity" for each in (*varied, *self.wrt))
-        options = Options(**engine, tight=True, whole=True, moving=moving)
+        options = Options(**engine, tight=True, whole=True, **what_moves([*varied, *self.wrt]))
         corners = self._corners([each for each in varied if not is_term(each.key)], options.method)
         self.pricer = Pricer._with(corners, self.book, options)
         plan, shift = self.pricer.plan, Shift(self.model, self.book, self.wrt)
@@ -152,7 +152,9 @@ class Sweeper:
         )
         self._rows = chunk_rows(_work_per_point(self.model, plan) * (1 + min(shift.size, len(book))), 2.0**16)
         usual = len(all_devices()) * min(self._rows * 256, 2**16 if self._rows < 4096 else 2**20)
-        self.chunk_size = min(self.points, chunk_size or (4 * self._rows if plan.simulations else usual))
+        self.chunk_size = min(
+            self.points, chunk_size or (4 * self._rows if plan.simulations or plan.jobs else usual)
+        )
         self.chunks = -(-self.points // self.chunk_size)
 
     def _corners(self, varied: Sequence[Parameter], method: str | None) -> list[Model]:

@@ -10,7 +10,8 @@ import pytest
 import jaxcredit as jc
 from jaxcredit.engines import routes
 from jaxcredit.engines.evaluate import evaluate
-from jaxcredit.engines.planner import Options, make_plan
+from jaxcredit.engines.options import Options
+from jaxcredit.engines.planner import make_plan
 from jaxcredit.models.arrays import as_data
 from jaxcredit.numerics.arrays import rows_of
 from jaxcredit.products.book import Book

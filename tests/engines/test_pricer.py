@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import jaxcredit as jc
-from jaxcredit.engines.planner import Options, make_plan
+from jaxcredit.engines.options import Options
+from jaxcredit.engines.planner import make_plan
 from jaxcredit.products.book import Book
 from tests.examples import TODAY, example
 

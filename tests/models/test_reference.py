@@ -24,7 +24,8 @@ def assert_agrees(found, right, relative, absolute):
 @pytest.mark.parametrize("name", sorted(path.stem for path in FOLDER.glob("*.toml")))
 def test_prices(name):
     deal, right = case(name)
-    assert_agrees(jc.price(deal.model, deal.products, method="exact").to_dict(), right["price"], 1e-7, 1e-10)
+    figures = jc.price(deal.model, deal.products, method="exact").to_dict()
+    assert_agrees(figures, right["price"], right.get("relative_tolerance", 1e-7), 1e-10)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,1 @@
+"""Options and netting sets, valued from a model's future states with no nested simulation."""

@@ -1,0 +1,94 @@
+"""How a job finds the law of future states, and what all such jobs share."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxcredit.engines.future.finite import States
+from jaxcredit.engines.future.sampling import Sampler
+from jaxcredit.engines.jobs import Job
+from jaxcredit.models.arrays import averaged
+from jaxcredit.numerics.arrays import altered, rows_differ, tolerance
+from jaxcredit.numerics.grid import NODES, STAGES, Grid
+
+AGREEMENT = 5e-5
+"""Two discretisations of an exact method must agree to this fraction, or it is refined."""
+
+
+class Way(NamedTuple):
+    """A constant of the compiled code. With neither `states` nor `inverts`, there is no exact method."""
+
+    references: int
+    states: States | None = None
+    inverts: bool = False
+    depth: int = 0
+    immune: bool = False
+    """The model's contagion is zero, and stays so."""
+    note: str | None = None
+
+    @property
+    def is_exact(self) -> bool:
+        return self.inverts or self.states is not None
+
+    @property
+    def merges(self) -> bool:
+        """Whether one name stands for all the references."""
+        return self.states is not None and self.states.terms is not None
+
+    @property
+    def kinds(self) -> int:
+        return 1 if self.merges else self.references
+
+
+class FutureJob(Job):
+    """Its names are the living references, then any parties or source of contagion, then defaulted ones."""
+
+    way: Way = eqx.field(static=True)
+    sampler: Sampler | None
+    lags: Grid
+    """From 0 to the longest maturity, with an edge wherever a rate steps."""
+    steps: Float[Any, "step"]
+    """Those times alone."""
+    cuts: Float[Any, "cut"]
+    """Where swaps are cut into spans."""
+
+    @property
+    def simulated(self) -> bool:
+        return not self.way.is_exact
+
+    @property
+    def splits(self) -> bool:
+        return self.sampler is not None
+
+    def reduced(self, model: Any) -> tuple[Any, Bool[Array, ""]]:
+        """The model that the method works on, and whether names that it takes to be equal differ."""
+        if self.way.immune:
+            return altered(model, contagion=None), (model.contagion != 0).any()
+        if not self.way.merges:
+            return model, jnp.array(False)
+        pool = model.select(np.arange(self.way.references))
+        unequal = rows_differ([pool.name_parameters(), pool.names.recovery, pool.names.notional])
+        return averaged(model, self.way.references), unequal
+
+
+def warped(edges: Float[Any, "panel+1"], amount: Any) -> Grid:
+    """Radau panels, whose inner nodes move with an `amount` from 0 to 1."""
+    start, length = edges[:-1, None], jnp.diff(edges)[:, None]
+    places, pace = NODES + 0.2 * amount * NODES * (1 - NODES), 1 + 0.2 * amount * (1 - 2 * NODES)
+    times = jnp.where(NODES[None] == 1, edges[1:, None], start + length * places[None])
+    return Grid(edges, times.ravel(), (length * pace[None]).ravel(), jnp.repeat(start + length / 2, STAGES))
+
+
+def twice(method: Callable[[Array], Any]) -> tuple[Any, Any]:
+    """An exact method's answers on two discretisations, which an amount of 0 or 1 selects."""
+    both = jax.lax.map(method, jnp.arange(2.0))
+    return jax.tree.map(lambda x: x[0], both), jax.tree.map(lambda x: jax.lax.stop_gradient(x[1]), both)
+
+
+def disagree(first: Array, second: Array, scale: Any, fraction: float = AGREEMENT) -> Bool[Array, "..."]:
+    return ~(jnp.abs(first - second) <= tolerance(fraction) * jnp.abs(first) + tolerance(1e-9) * scale)

@@ -1,0 +1,224 @@
+"""Options on one underlying swap, under the model's own dynamics. All strikes share the law at expiry."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxcredit.engines.averages import drawn, uncertainty
+from jaxcredit.engines.blocks import non_negative
+from jaxcredit.engines.evaluate import MISSING_LIMIT
+from jaxcredit.engines.future.factor_law import Inverter
+from jaxcredit.engines.future.method import FutureJob, disagree, twice, warped
+from jaxcredit.engines.future.sampling import intensities, path_grid
+from jaxcredit.engines.future.worth import Valuer, Worth
+from jaxcredit.engines.jobs import Dated, Terms
+from jaxcredit.engines.paths import Given
+from jaxcredit.engines.results import Code, Result, first_fault, sealed
+from jaxcredit.market.spans import spans_of
+from jaxcredit.numerics.arrays import altered, tolerance
+from jaxcredit.numerics.exponential import transitions
+from jaxcredit.numerics.grid import Grid
+from jaxcredit.products.flat_curves import annuities, settlement_of
+from jaxcredit.products.options import IndexOption, Underlying
+
+Moments = Float[Array, "option 4"]
+"""At expiry, discounted by the regime alone: the protection, the annuity, the earlier losses, the payoff."""
+
+
+class Exercise(NamedTuple):
+    """In the money of the expiry, per unit of the surviving notional."""
+
+    worth: Worth
+    """Of each name's share: its protection, and its clean annuity."""
+    losses: Float[Array, "name"]
+    """Each name's share of a loss of 1 that is paid at exercise."""
+    settles: Any
+    """1 if exercise settles the earlier losses."""
+    sides: Float[Array, "option"]
+    coupons: Float[Array, "option"]
+    costs: Float[Array, "option"]
+
+    def payoffs(self, protection: Array, annuity: Array, loss: Array) -> Float[Array, "option state"]:
+        value = (protection + self.settles * loss)[None] - self.coupons[:, None] * annuity[None]
+        value = self.sides[:, None] * (value - self.costs[:, None])
+        return jnp.where(value > 0, value, 0.0)
+
+    def moments(self, legs: Float[Array, "3"], payoffs: Float[Array, "option"]) -> Moments:
+        return jnp.column_stack([jnp.broadcast_to(legs, (len(payoffs), 3)), payoffs])
+
+
+def _regime_discount(model: Any, times: Float[Array, "time"]) -> Float[Array, "time"]:
+    rates = model.discount.regime_rates
+    if rates is None:
+        return jnp.ones(len(times))
+    return model.regimes.probabilities @ transitions(model.regimes.matrix, rates[:, None], times).sum(1)
+
+
+def _on_path(
+    model: Any, shared: tuple[Exercise, Grid], given: Given, _: PRNGKeyArray
+) -> tuple[Moments, None]:
+    (exercise, grid), count = shared, len(shared[0].losses)
+    levels = intensities(model, given, grid)[:, -1:]
+    other = (given.survival[::-1][:count, -1:], levels[::-1][:count]) if model.contagious else None
+    legs = exercise.worth.at(given.regime[-1:], levels[:count], other)[..., 0]
+    pool, recovery = given.among(np.arange(count)), model.names.recovery[:count]
+    by_cause = [1 - shock.recovery + 0 * recovery for shock in pool.recovering]
+    losses = jnp.stack([*by_cause, 1 - recovery]) * exercise.losses[None]
+
+    def totals(fallen: Float[Array, "cause name"]) -> Float[Array, "3"]:
+        return jnp.append(legs @ (1 - fallen.sum(0)), jnp.sum(losses * fallen))
+
+    def payoffs(fallen: Float[Any, "cause name"]) -> Float[Array, "option"]:
+        return exercise.payoffs(*totals(fallen)[:, None])[:, 0]
+
+    own = [shock.fallen[:, -1] for shock in pool.recovering]
+    chances = jnp.stack([*own, 1 - pool.survival[:, -1] - sum(own)])
+    spared = payoffs(0 * chances)
+    if count == 1:
+        gains = (jax.vmap(payoffs)(np.eye(len(chances))[..., None]) - spared[None]).T @ chances[:, 0]
+    elif model.contagious:
+        gains = payoffs(chances) - spared
+    else:
+        fallen, ratio = pool.fates()
+        gains = ratio[-1] * (payoffs(fallen[..., -1]) - spared)
+    return given.scenario.weight[0, -1] * exercise.moments(totals(chances), spared + gains), None
+
+
+class OptionJob(FutureJob):
+    """Its options have one set of dates."""
+
+    options: Dated
+    pool: Int[Any, "member"]
+    """The original pool, among its names."""
+    strides: Any = eqx.field(default=None)
+    """For a sampler that takes steps: its tables, for an expiry of 1."""
+
+    def _exercise(self, model: Any, reduced: Any, terms: Terms) -> tuple[Exercise, Underlying, Any]:
+        """Also what is known of the underlying without the law at expiry; and the options, as a function."""
+        first, count = self.options.product(terms, 0), self.way.references
+        schedule, notional = first.schedule, model.names.notional
+        expiry, shares = schedule.begin, notional[:count] / notional[:count].sum()
+        times = jnp.stack([expiry, settlement_of(schedule), first.spot.settlement + 0 * expiry])
+        factors = model.discount.factor(times) * _regime_discount(model, times)
+        delay, is_index = factors[1] / factors[0], isinstance(first, IndexOption)
+        table = annuities(schedule, model.discount, self.cuts) if is_index else None
+        standing = notional[:count].sum() / notional[self.pool].sum()
+        unknown, loss = 0 * expiry, shares @ (1 - model.names.recovery[:count])
+        known = Underlying(unknown, unknown, unknown, factors[1], factors[2], standing, loss)
+
+        def option(row: Array) -> tuple[Any, Underlying]:
+            product = altered(self.options.product(terms, 0, row), annuities=table)
+            return product, known._replace(standing=standing * (product.factor if is_index else 1.0))
+
+        def costs(row: Array) -> tuple[Array, Array, Array]:
+            product, underlying = option(row)
+            coupon, cost = product.exercise(underlying)
+            return product.type, coupon, delay * cost
+
+        shares = shares.mean(keepdims=True) if self.way.merges else shares
+        valuer = Valuer(reduced, self.way.kinds, self.lags, expiry[None])
+        sums = valuer.of(jnp.arange(self.way.kinds), spans_of(schedule, self.cuts), jnp.eye(2))
+        sums = sums.at[:, 1, 0, :, 0].add(-schedule.rebate * delay) * shares.reshape(-1, 1, 1, 1, 1, 1)
+        rows = jnp.arange(len(self.members))
+        return (
+            Exercise(valuer.worth(sums), delay * shares, float(is_index), *jax.vmap(costs)(rows)),
+            known,
+            option,
+        )
+
+    def _by_states(self, model: Any, exercise: Exercise, expiry: Array) -> tuple[Moments, Array]:
+        assert self.way.states is not None
+        alive, nobody = self.way.states.alive, np.zeros(len(model.names))
+        law, missing = self.way.states.law(model, nobody, 1.0, self.steps, expiry[None])
+        protection, annuity = jnp.einsum("sn,nlr->lsr", alive, exercise.worth.sums[:, :, 0, :, 0, 0])
+        lost = (alive.max(0, keepdims=True) - alive) @ (
+            exercise.losses * (1 - model.names.recovery[: alive.shape[1]])
+        )
+        legs = jnp.stack([protection, annuity, jnp.broadcast_to(lost[:, None], annuity.shape)]).reshape(3, -1)
+        moments = exercise.moments(legs @ law.ravel(), exercise.payoffs(*legs) @ law.ravel())
+        return moments, first_fault((missing > tolerance(MISSING_LIMIT), Code.TRUNCATED))
+
+    def _by_inversion(self, model: Any, exercise: Exercise, expiry: Array) -> tuple[Moments, Array]:
+        alone, depth = model.select(np.zeros(1, int)), self.way.depth
+        protection, annuity = exercise.worth.alone(0), exercise.worth.alone(1)
+        constant, loss = np.eye(len(annuity), 1)[..., None], exercise.losses * (1 - alone.names.recovery)
+        on_default = exercise.payoffs(0 * loss, 0 * loss, loss)[:, 0]
+
+        def moments(amount: Array) -> Moments:
+            grid = warped(Grid.even(expiry, 6 << depth).edges, amount)
+            inverter = Inverter.of(alone, grid, exercise.worth.step[0], depth, amount)
+            law = inverter.law(np.ones(1), None, 1.0).at(np.s_[-1:])
+            defaulted = _regime_discount(alone, expiry[None]) - law.moments[0].sum()
+
+            def payoff(side: Array, coupon: Array, cost: Array) -> Array:
+                return law.positive_part(side * (protection - coupon * annuity - cost * constant), 1)[0]
+
+            legs = jnp.concatenate([law.mean(protection), law.mean(annuity), defaulted * loss])
+            living = jax.vmap(payoff)(exercise.sides, exercise.coupons, exercise.costs)
+            return exercise.moments(legs, living + defaulted * on_default)
+
+        first, second = twice(moments)
+        return first, first_fault((disagree(first[:, 3], second[:, 3], 1.0), Code.INEXACT))
+
+    def _simulate(self, model: Any, exercise: Exercise, expiry: Array, seed: Any, group: Any) -> Any:
+        assert self.sampler is not None
+        times = jnp.append(jnp.minimum(self.steps, expiry * (1 - 1e-6)), expiry)
+        grid = path_grid(jnp.append(0.0, times), times)
+        if self.strides is not None:
+            grid = path_grid(grid.edges, expiry[None])._replace(
+                tables=(expiry * self.strides[0], self.strides[1])
+            )
+        return self.sampler.average(_on_path, model, (exercise, grid), grid, seed, group)
+
+    def _solved(self, model: Any, terms: Terms, seed: Any, group: Any) -> tuple[Any, Moments, Any, Array]:
+        """A function from a row's moments to its option, underlying and payoff; the moments; sums; codes."""
+        reduced, unequal = self.reduced(model)
+        exercise, _, option = self._exercise(model, reduced, terms)
+        expiry, sums = self.options.product(terms, 0).schedule.begin, None
+        if self.way.is_exact:
+            method = self._by_inversion if self.way.inverts else self._by_states
+            moments, code = method(reduced, exercise, expiry)
+        else:
+            sums, overflow, *_ = self._simulate(reduced, exercise, expiry, seed, group)
+            moments, code = sums.mean, first_fault((overflow, Code.TRUNCATED))
+
+        def valued(row: Array, moments: Array) -> tuple[Any, Underlying, Array]:
+            product, known = option(row)
+            protection, annuity, front, payoff = model.discount.factor(expiry[None]) * non_negative(moments)
+            return product, known._replace(protection=protection, annuity=annuity, front=front), payoff
+
+        rows = jnp.arange(len(self.members))
+        bad = jax.vmap(lambda row: self.options.is_bad(terms, 0, row, self.lags.horizon))(rows)
+        negative = moments.min(1) < -tolerance(1e-6)
+        faults = first_fault((bad, Code.BAD_TERMS), (unequal, Code.UNEQUAL), (negative, Code.NEGATIVE))
+        return valued, moments, sums, jnp.where(code > 0, code, faults)
+
+    def prices(
+        self, model: Any, terms: Terms, seed: Any
+    ) -> tuple[Float[Array, "option"], Int[Array, "option"]]:
+        """Alone and unchecked, for a fit; and their codes."""
+        valued, moments, _, code = self._solved(model, terms, seed, None)
+
+        def price(row: Array, own: Array) -> Array:
+            product, underlying, payoff = valued(row, own)
+            return product.dynamic_price(underlying, payoff)
+
+        return jax.vmap(price)(jnp.arange(len(moments)), moments), code
+
+    def results(self, model: Any, terms: Terms, seed: Any, group: Int[Array, ""] | None = None) -> Result:
+        valued, moments, sums, code = self._solved(model, terms, seed, group)
+        paths = 0 if self.sampler is None else drawn(self.sampler.paths)
+
+        def result(row: Array, own: Array, sums: Any, code: Array) -> Result:
+            def figures(moments: Array) -> Any:
+                product, underlying, payoff = valued(row, moments)
+                return product.dynamic_figures(underlying, payoff)
+
+            errors, unresolved = (None, None) if sums is None else uncertainty(figures, sums, paths, 1.0)
+            return Result(*sealed(figures(own), code), errors, unresolved, paths=paths, note=self.way.note)
+
+        return jax.vmap(result)(jnp.arange(len(moments)), moments, sums, code)

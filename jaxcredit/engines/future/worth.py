@@ -1,0 +1,226 @@
+"""What a swap on one living name is worth at future times, as a function of the model's state.
+
+Under an affine model, survival for a further time u is e^(−B(u)·y)·v_j(u) at intensity y in regime j. Each
+exponential is interpolated between a few whose rates are multiples of one step, so that a whole netting
+set's worth on a name is one short polynomial in e^(−step·y). Where regimes alone move, it is a constant.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxcredit.market.piecewise import PiecewiseData
+from jaxcredit.market.spans import PLACES, Spans, flows_of
+from jaxcredit.models.affine import AffineModel
+from jaxcredit.models.interfaces import Switching, offers
+from jaxcredit.numerics import chebyshev
+from jaxcredit.numerics.arrays import added, altered, rows_of, tolerance
+from jaxcredit.numerics.exponential import transitions
+from jaxcredit.numerics.grid import Grid
+from jaxcredit.numerics.inversion import summed
+from jaxcredit.numerics.regime_ode import propagate
+
+TERMS = 10
+_INFECTION_TERMS = 8
+Times = Float[Array, "time"]
+Legs = Float[Array, "leg 2"]
+"""Each row weighs the protection leg and the dirty annuity."""
+
+
+class Worth(NamedTuple):
+    """In the money of each time. Under contagion, later bases carry the effect of the other living name."""
+
+    sums: Float[Array, "name leg basis regime term time"]
+    step: Float[Array, "name"]
+
+    def during(self, times: Any) -> "Worth":
+        return self._replace(sums=self.sums[..., times])
+
+    def alone(self, leg: int = 0) -> Float[Array, "term time regime"]:
+        """Of the first name."""
+        return self.sums[0, leg, 0].transpose(1, 2, 0)
+
+    def at(
+        self,
+        regime: Int[Array, "time"],
+        intensity: Float[Array, "name time"],
+        other: tuple[Float[Array, "name time"], Float[Array, "name time"]] | None = None,
+    ) -> Float[Array, "leg name time"]:
+        """`other` is whether the source of contagion lives, and its intensity."""
+        sums = self.sums.transpose(3, 2, 4, 1, 0, 5)
+        chosen = sums[0]
+        for state in range(1, len(sums)):
+            chosen = jnp.where(regime[None, None, None, None] == state, sums[state], chosen)
+        bases = [summed(each, self.step[None, :, None], intensity[None]) for each in chosen]
+        if other is None:
+            return bases[0]
+        waves = chebyshev.basis(2 / (1 + other[1]) - 1, _INFECTION_TERMS)
+        return bases[0] + other[0][None] * added(x * y[None] for x, y in zip(bases[1:], waves, strict=True))
+
+
+def direction(model: AffineModel, members: Any) -> Float[Array, "1 factor"]:
+    """Weights on the factors that give the members' stochastic intensity."""
+    return model.killing(jnp.asarray(members, float).reshape(1, -1))
+
+
+class Ahead(NamedTuple):
+    """One name's survival over each lag, as a polynomial."""
+
+    table: Float[Array, "#time basis regime column term lag"]
+    step: Float[Array, ""]
+
+
+def _lagrange(x: Float[Array, "lag"]) -> Float[Array, "term lag"]:
+    """The weights that interpolate between 0, 1, 2 and so on."""
+    others = 1 - np.eye(TERMS)
+    scale = np.array(
+        [(-1) ** (TERMS - 1 - k) / (math.factorial(k) * math.factorial(TERMS - 1 - k)) for k in range(TERMS)]
+    )
+    factors = [others[:, m, None] * (x[None] - m - 1) + 1 for m in range(TERMS)]
+    return scale[:, None] * math.prod(factors)
+
+
+def _infection(pair: Any, grid: Grid, times: Times) -> Float[Array, "#time term regime column lag"]:
+    """What the second name's contagion does to the first's survival, by Chebyshev term in its intensity."""
+    curve, count = pair.names.curve, pair.regimes.count
+
+    def effect(time: Array, level: Any, initial: Any) -> Array:
+        later = None
+        if curve is not None:
+            ends, rates = (
+                jnp.maximum(jnp.asarray(curve.times) - time, 0.0),
+                curve.rates * np.array([[0.0], [1.0]]),
+            )
+            later = altered(object.__new__(PiecewiseData), times=ends, rates=rates)
+        state = {"intensity": level * np.array([0.0, 1.0]), "regimes": altered(pair.regimes, initial=initial)}
+        model = altered(pair, names=altered(pair.names, hazard=later), **state)
+
+        def survival(share: Any) -> Array:
+            law = altered(model, contagion=share * pair.contagion).marginal(grid)
+            return jnp.concatenate([x for x in law[:2] if x is not None])
+
+        with_it, without = jax.vmap(survival)(np.array([1.0, 0.0]))
+        return with_it - without
+
+    levels = 2 / (chebyshev.nodes(_INFECTION_TERMS) + 1) - 1
+    by_state = jax.vmap(jax.vmap(effect, (None, None, 0)), (None, 0, None))
+    stepped = curve is not None and len(curve.times) > 1
+    effects = jax.lax.map(
+        lambda time: by_state(time, levels, np.eye(count)), times if stepped else jnp.zeros(1)
+    )
+    return jnp.einsum("ab,tbrcu->tarcu", chebyshev.to_series(_INFECTION_TERMS), effects)
+
+
+def _ahead(model: Any, row: Int[Array, ""], grid: Grid, times: Times) -> Ahead:
+    alone = model.select(row[None])
+    weights = direction(alone, np.ones(1))
+    psi = alone.discounted(alone.exponents(weights, None, grid.times)[0])
+    shift, values = propagate(alone.regimes.matrix, psi, grid.speed[None], alone.terminal())
+    survival = (jnp.exp(shift)[:, None, None] * values)[None]
+    if model.contagious:
+        effects = _infection(model.select(jnp.stack([row, 1 - row])), grid, times)
+        survival = jnp.concatenate([jnp.repeat(survival, len(effects), axis=0), effects], axis=1)
+    loading = alone.loading(jnp.ones_like(weights), None, grid.times)[0, 0]
+    step = jax.lax.stop_gradient(loading[-1] / (TERMS - 1))
+    return Ahead(survival[..., None, :] * _lagrange(loading / step)[None, None, None, None], step)
+
+
+def _by_factor(
+    model: Any, ahead: Ahead, rows: Int[Array, "member"], spans: Spans, legs: Legs, times: Times, grid: Grid
+) -> Float[Array, "member leg basis regime term time"]:
+    curve, columns = model.names.curve, ahead.table.shape[-3]
+    rates = None if curve is None else altered(curve, rates=curve.rates[rows])
+    scales = legs[None] * jnp.stack([1 - model.names.recovery[rows], jnp.ones(len(rows))], axis=1)[:, None]
+
+    def weights(time: Array) -> Float[Array, "member leg column lag"]:
+        flows = flows_of(spans.after(time), model.discount)
+        points = jnp.where(flows.points > time, flows.points, time).ravel()
+        amounts = jnp.stack([flows.plain, flows.rated][:columns]).reshape(columns, -1, 2)
+        amounts = jnp.einsum("cpa,mla->mlcp", amounts, scales) / model.discount.factor(time[None])[0]
+        if rates is not None:
+            amounts *= jnp.exp(rates.integral(time[None]) - rates.integral(points))[:, None, None]
+        return amounts @ grid.interpolation(points - time)
+
+    tables = ahead.table[rows]
+    if tables.shape[1] == 1:
+        return jnp.einsum("tmlcu,mbrcku->mlbrkt", jax.vmap(weights)(times), tables[:, 0])
+    return jnp.einsum("tmlcu,mtbrcku->mlbrkt", jax.vmap(weights)(times), tables)
+
+
+def _by_regime(model: Any, spans: Spans, legs: Legs, times: Times) -> Float[Array, "leg regime time"]:
+    """Of a model of one name: backwards across whole spans, then across the rest of each time's own."""
+    count, regime_rates = len(spans.end), model.discount.regime_rates
+    within = spans.within(times).clip(max=count - 1)
+    rest = jax.vmap(lambda own, time: own.after(time))(rows_of(spans, within), times)
+    spans = jax.tree.map(lambda *parts: jnp.concatenate(parts), spans, rest)
+    middles = (spans.start + spans.end) / 2
+    rates, flows = model.rates(middles.at[count:].set(middles[within])), flows_of(spans, model.discount)
+    recovery, interest = (
+        model.names.recovery[0],
+        model.by_regime(0.0 if regime_rates is None else regime_rates),
+    )
+    killing = added([rates.alone[0] + interest[:, None], *(x.rate * x.hits[0] for x in rates.shocks)])
+    gaps = [x.rate * x.hits[0] * (recovery - x.recovery) for x in rates.shocks if x.recovery is not None]
+    amounts = flows.plain[None] + interest[:, None, None, None] * flows.rated[None]
+    protection = (1 - recovery) * amounts[..., 0] - sum(
+        gap[..., None] * flows.rated[None, ..., 0] for gap in gaps
+    )
+    amounts = jnp.einsum("la,arsp->lrsp", legs, jnp.stack([protection, amounts[..., 1]]))
+    ages = (spans.end - spans.start)[:, None] * PLACES[None, 1:]
+    moves = transitions(model.regimes.matrix, killing[..., None], ages)
+    own = amounts[..., 0] + jnp.sum(moves[None] * amounts[:, None, :, :, 1:], axis=(2, 4))
+
+    def earlier(later: Array, span: tuple[Array, Array]) -> tuple[Array, Array]:
+        return span[0] + later @ span[1].T, later
+
+    steps = jnp.moveaxis(own[..., :count], -1, 0), jnp.moveaxis(moves[..., :count, -1], -1, 0)
+    later = jax.lax.scan(earlier, jnp.zeros(own.shape[:2]), steps, reverse=True)[1][within]
+    values = own[..., count:] + jnp.einsum("rst,tls->lrt", moves[..., count:, -1], later)
+    return (
+        jnp.where((times <= spans.end[count - 1] + tolerance(1e-10))[None, None], values, 0.0)
+        / (model.discount.factor(times)[None, None])
+    )
+
+
+class Valuer:
+    """For the first `count` names of a model, at given times. `grid` reaches the longest lag."""
+
+    def __init__(self, model: Any, count: int, grid: Grid, times: Times) -> None:
+        self.model, self.count, self.grid, self.times = model, count, grid, times
+        self.ahead = None
+        if not offers(model, Switching):
+            self.ahead = jax.vmap(lambda row: _ahead(model, row, grid, times))(jnp.arange(count))
+
+    def of(self, rows: Int[Array, "member"], spans: Spans, legs: Legs) -> Float[Array, "member ..."]:
+        """The `Worth.sums` of one swap on each of these names."""
+        if self.ahead is not None:
+            return _by_factor(self.model, self.ahead, rows, spans, legs, self.times, self.grid)
+        values = jax.vmap(lambda row: _by_regime(self.model.select(row[None]), spans, legs, self.times))(rows)
+        return values[:, :, None, :, None]
+
+    def worth(self, sums: Array) -> Worth:
+        return Worth(sums, jnp.zeros(self.count) if self.ahead is None else self.ahead.step)
+
+
+def today(model: Any, worth: Worth) -> Float[Array, ""]:
+    """The mean over today's states of the first leg, at the first of the times, summed over the names."""
+    sums, regimes = worth.sums[:, 0, 0, :, :, 0], model.regimes
+    if offers(model, Switching):
+        return sums[..., 0].sum(0) @ regimes.probabilities
+    if model.contagious:
+        levels = jnp.broadcast_to(model.intensity.reshape(2, -1), (2, regimes.count))
+        now = worth.during(np.zeros(regimes.count, int))
+        values = now.at(jnp.arange(regimes.count), levels[:1], (jnp.ones_like(levels[:1]), levels[1:]))
+        return values[0, 0] @ regimes.probabilities
+
+    def transforms(row: Array, step: Array) -> Float[Array, "regime term"]:
+        alone = model.select(row[None])
+        ends = step * np.arange(float(TERMS))[:, None] * direction(alone, np.ones(1))
+        logs = alone.exponents(0 * ends, ends, jnp.zeros(1))[1][..., 0]
+        return regimes.probabilities[:, None] * jnp.exp(logs).T
+
+    return jnp.sum(sums * jax.vmap(transforms)(jnp.arange(len(sums)), worth.step))

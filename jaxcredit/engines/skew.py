@@ -1,0 +1,83 @@
+"""Tranches under the copula with a base correlation, a stochastic recovery, or both."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxcredit.engines.exact import Exact, answer_of, mixed_layers
+from jaxcredit.engines.layers import Layers
+from jaxcredit.engines.methods import Slots
+from jaxcredit.engines.mixtures import eroding, weightings
+from jaxcredit.models.base import Size
+from jaxcredit.numerics.arrays import altered, rows_of
+from jaxcredit.numerics.grid import Grid
+from jaxcredit.products.queries import Answer, scaled_answer
+
+
+def _expected_loss(model: Any, times: Float[Any, "time"], recovered: bool = False) -> Float[Array, "time"]:
+    names = model.names
+    amounts = names.notional * names.recovery if recovered else names.loss
+    return -(amounts / names.notional.sum()) @ jnp.expm1(-names.curve.integral(times))
+
+
+@dataclass(frozen=True)
+class CopulaTranches(Exact):
+    """The last `others` names are the pool that the skew belongs to, where that is another one."""
+
+    terms: ClassVar[tuple[str, ...]] = ("attachment", "detachment", "maturity")
+    whole_pool: ClassVar[bool] = True
+    heavy: ClassVar[bool] = True
+    size: Size
+    equal: bool
+    others: int
+
+    def solve(self, model: Any, grid: Grid, slots: Slots, recovered: bool = False) -> Answer:
+        """`slots["points"]`, if it is there, has the detachments at which each end reads the skew."""
+        count = len(model.names) - self.others
+        pool, ends = (
+            model.select(np.arange(count)),
+            jnp.stack([slots["attachment"], slots["detachment"]], axis=1),
+        )
+        if model.base_correlation is None:
+            return self._layers(pool, grid, Layers(*ends.T), recovered)
+        points, maturity = slots.get("points", ends), slots["maturity"]
+        if self.others:
+            index = model.select(np.arange(count, len(model.names)))
+            points *= (_expected_loss(index, maturity) / (_expected_loss(pool, maturity) + 1e-30))[:, None]
+        correlations = jax.vmap(jax.vmap(model.base_correlation.at, (0, None)))(points, maturity)
+        bases = jax.lax.map(
+            lambda x: self._base(pool, grid, x[0], x[1], recovered), (ends.ravel(), correlations.ravel())
+        )
+        low, high, widths = rows_of(bases, np.s_[::2]), rows_of(bases, np.s_[1::2]), jnp.diff(ends, axis=1)
+        outstanding, rated, payout = jax.tree.map(lambda x, y: (y - x) / widths, low[:3], high[:3])
+        return Answer(
+            outstanding, rated, payout, None, low.missing + high.missing, low.unequal + high.unequal
+        )
+
+    def _layers(self, pool: Any, grid: Grid, slices: Layers, recovered: bool) -> Answer:
+        scenarios, amounts = pool.write_downs(grid, self.size, recovered)
+        return mixed_layers(slices, scenarios, amounts, pool.names.notional.sum(), self.equal, grid)
+
+    def _base(self, pool: Any, grid: Grid, point: Array, correlation: Array, recovered: bool) -> Answer:
+        """From 0 to a point, per unit of the pool. One that takes no loss, or all, needs no copula."""
+        names = pool.names
+        most = names.notional @ (names.recovery if recovered else 1 - names.recovery) / names.notional.sum()
+        most = 1.0 if pool.stochastic_recovery else most
+
+        def scaled(answer: Answer) -> Answer:
+            return rows_of(scaled_answer(answer, point), 0)
+
+        def by_copula() -> Answer:
+            model = altered(pool, correlation=correlation)
+            return scaled(self._layers(model, grid, Layers(jnp.zeros(1), point[None]), recovered))
+
+        def directly() -> Answer:
+            whole = weightings(*pool._riskless(grid))[0]
+            gone = jnp.where(point > 0, _expected_loss(pool, grid.times, recovered), 0.0)
+            return rows_of(answer_of(rows_of(eroding(gone[None] * whole, point * whole, grid), None)), 0)
+
+        return jax.lax.cond((point > 0) & (point < most - 1e-12), jax.checkpoint(by_copula), directly)

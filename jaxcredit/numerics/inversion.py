@@ -1,0 +1,162 @@
+"""The mean positive part of a sum of exponentials, under a law that is known by its Laplace transform.
+
+The function is Σ a_k·e^(−k·step·y). Below a level x its integral is a Bromwich integral of the transform,
+taken by the trapezoidal rule. A line suits a law that lies in a known window. A hyperbola suits atoms and
+features of any width, if the transform stays bounded to the left.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from jaxcredit.numerics.special import exp
+
+Sums = Float[Array, "term time regime"]
+"""The coefficients a_k."""
+_SCAN, _HALVINGS, _CELLS = 24, 10, 192
+
+
+class Contour(eqx.Module):
+    """The upper half of a rule, for levels up to `reach` above a law's floor."""
+
+    nodes: Complex[Array, "node"]
+    weights: Complex[Array, "node"]
+    reach: Float[Array, ""]
+    periodic: bool = eqx.field(static=True)
+
+
+def _complex(x: Any) -> Array:
+    return jax.lax.complex(jnp.asarray(x), jnp.zeros(np.shape(x)))
+
+
+def line(reach: Float[Array, ""], count: int) -> Contour:
+    """A filtered Fourier series. Its frequencies are odd half-multiples, so that none is 0."""
+    orders = np.arange(count) + 0.5
+    nodes = jax.lax.complex(jnp.zeros(count), 2 * np.pi * orders / reach)
+    return Contour(nodes, _complex(2 / reach * np.exp(-24 * (orders / count) ** 16)), reach, True)
+
+
+def hyperbola(reach: Float[Array, ""], pole: Float[Array, ""], count: int) -> Contour:
+    """It passes to the right of `pole`, and resolves levels down to a ten-millionth of the reach.
+
+    More nodes keep it nearer the imaginary axis, which a law of many small jumps needs.
+    """
+    step = 17.5 / count
+    angle, places = 2.9 * step, step * (np.arange(count) + 0.5)
+    along = 2 - np.cosh(places) + 1j * np.sinh(places) / np.tan(angle)
+    pace = (1j * np.sinh(places) + np.cosh(places) / np.tan(angle)) * step / np.pi
+    scale = _complex(1.2 / reach)
+    return Contour(_complex(pole) + scale * along, scale * pace, reach, False)
+
+
+def summed(sums: Float[Array, "term *shape"], step: Any, y: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """By Horner's rule in e^(−step·y)."""
+    total = sums[-1] + 0 * y
+    base = exp(-step * y) if len(sums) > 1 else 1.0
+    for term in range(len(sums) - 2, -1, -1):
+        total = total * base + sums[term]
+    return total
+
+
+class Law(NamedTuple):
+    """A measure on y, for each regime at the start and at each time. `transform` is that of y − floor."""
+
+    contour: Contour
+    floor: Float[Array, "start time"]
+    transform: Complex[Array, "start time regime node"]
+    step: Float[Array, ""]
+    moments: Sums
+    """The integrals of the exponentials."""
+
+    def at(self, times: Any) -> "Law":
+        parts = {key: getattr(self, key)[:, times] for key in ("floor", "transform", "moments")}
+        return self._replace(**parts)
+
+    def mean(self, sums: Sums) -> Float[Array, "time"]:
+        return jnp.sum(sums * self.moments, axis=(0, 2))
+
+    def _crossings(self, sums: Sums, most: int) -> tuple[Array, Array, Array]:
+        """Up to `most` levels where the function changes sign, with 1 if it rises and −1 if it falls.
+
+        Also whether it ends positive.
+        """
+        fixed, low = jax.lax.stop_gradient(sums), self.floor.min(0)[None, :, None]
+        length = self.floor.max(0)[None, :, None] + self.contour.reach - low
+        levels = (
+            low + length * (np.linspace(0, 1, _SCAN) ** (1 if self.contour.periodic else 3))[:, None, None]
+        )
+        levels = jnp.broadcast_to(levels, (_SCAN, *sums.shape[1:]))
+        positive = jnp.where(summed(fixed[:, None], self.step, levels) > 0, 1.0, 0.0)
+        changes = jnp.diff(positive, axis=0)
+        ranks = jnp.cumsum(jnp.abs(changes), axis=0) * jnp.abs(changes)
+        chosen = jnp.where(ranks[None] == np.arange(1.0, most + 1)[:, None, None, None], 1.0, 0.0)
+        rising, low, high = (jnp.sum(chosen * x[None], axis=1) for x in (changes, levels[:-1], levels[1:]))
+
+        def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = (ends[0] + ends[1]) / 2
+            past = rising * summed(fixed[:, None], self.step, middle) > 0
+            return jnp.where(past, ends[0], middle), jnp.where(past, middle, ends[1])
+
+        low, high = jax.lax.fori_loop(0, _HALVINGS, halve, (low, high))
+        below, above = (summed(sums[:, None], self.step, x) for x in (low, high))
+        gap = jnp.where(rising * (above - below) > 1e-15, below - above, np.inf)
+        return low + (high - low) * below / gap, rising, positive[-1]
+
+    def _below(
+        self, sums: Sums, levels: Float[Array, "level time regime"]
+    ) -> Float[Array, "level time regime"]:
+        contour, rates = self.contour, self.step * np.arange(float(len(sums)))
+        floor = self.floor[:, None, :, None]
+        above = jnp.clip(levels[None] - floor, 0.0, contour.reach)
+        poles = contour.weights[None] / (contour.nodes[None] - _complex(rates)[:, None])
+
+        def kernel(y: Array) -> Complex[Array, "start level time regime node"]:
+            faded = sums.transpose(1, 2, 0)[None, None] * exp(-y[..., None] * rates[None, None, None, None])
+            return jax.lax.complex(faded @ poles.real, faded @ poles.imag)
+
+        waves = exp(_complex(above)[..., None] * contour.nodes[None, None, None, None]) * kernel(
+            floor + above
+        )
+        waves = waves - kernel(floor) if contour.periodic else waves
+        return jnp.where(above > 0, jnp.sum((waves * self.transform[:, None]).real, axis=-1), 0.0).sum(0)
+
+    def positive_part(self, sums: Sums, crossings: int) -> Float[Array, "time"]:
+        levels, rising, ends_positive = self._crossings(sums, crossings)
+        return self.mean(sums * ends_positive[None]) - jnp.sum(
+            rising * self._below(sums, levels), axis=(0, 2)
+        )
+
+    def cells(self, sums: Sums) -> tuple[Float[Array, "cell time"], ...]:
+        """Narrow stretches of y: the function at both ends of each, and its mass."""
+        contour = self.contour
+        shares = np.linspace(0, 1, _CELLS) if contour.periodic else np.geomspace(1e-5, 1, _CELLS)
+        above = contour.reach * shares
+        waves = exp(contour.nodes[:, None] * _complex(above)[None]) - float(contour.periodic)
+        below = (self.transform @ (waves * (contour.weights / contour.nodes)[:, None])).real
+        levels = self.floor[:, :, None, None] + jnp.append(0.0, above)[None, None, None]
+        values = summed(sums[:, None, :, :, None], self.step, levels)
+        cells = values[..., :-1], values[..., 1:], jnp.diff(below, prepend=0.0)
+        return tuple(jnp.moveaxis(x, 1, -1).reshape(-1, x.shape[1]) for x in cells)
+
+
+def upper_quantile(
+    first: Float[Array, "cell time"],
+    last: Float[Array, "cell time"],
+    mass: Float[Array, "cell time"],
+    tail: Any,
+) -> Float[Array, "time"]:
+    """The least level of 0 or more with at most `tail` of the mass above it. A cell's is spread evenly."""
+    first, last, mass, tail = jax.lax.stop_gradient((first, last, mass, tail))
+    high, density = jnp.maximum(first, last), 1 / (jnp.abs(first - last) + 1e-30)
+
+    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + ends[1]) / 2
+        heavy = jnp.sum(mass * jnp.clip((high - middle[None]) * density, 0.0, 1.0), axis=0) > tail
+        return jnp.where(heavy, middle, ends[0]), jnp.where(heavy, ends[1], middle)
+
+    top = jnp.maximum(high.max(0), 0.0)
+    return jax.lax.fori_loop(0, 28, halve, (0 * top, top))[0]
