@@ -29,3 +29,9 @@ def unknown(what: str, found: object, known: Iterable[str]) -> InputError:
     listed = ", ".join(options[:14]) + (", ..." if len(options) > 14 else "")
     hint = f"did you mean '{near[0]}'? " if near else ""
     return InputError(f"unknown {what} {found!r}; {hint}known: {listed or 'none'}")
+
+
+def wrong_kind(what: str, given: object, expected: str) -> InputError:
+    """The error for an argument of the wrong type."""
+    kind = f"the class {given.__name__}" if isinstance(given, type) else f"of type {type(given).__name__}"
+    return InputError(f"{what} is {kind}; give {expected}")

@@ -7,8 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxcredit.engines.conventional import with_upfronts
 from jaxcredit.engines.strip import Rows, Stripped, strip, strip_status
 from jaxcredit.errors import InputError
+from jaxcredit.io.frames import Source
+from jaxcredit.io.inputs import as_curves, read_rates
 from jaxcredit.market.contracts import Contracts
 from jaxcredit.market.piecewise import Piecewise
 from jaxcredit.market.quotes import Curves
@@ -59,7 +62,7 @@ class HazardCurves:
         return f"HazardCurves({self.status.count('ok')} of {len(self.curves)} stripped)"
 
 
-def bootstrap(curves: Curves, discount: Any = None, *, standard: bool = False) -> HazardCurves:
+def bootstrap(curves: "Curves | Source", discount: Any = None, *, standard: bool = False) -> HazardCurves:
     """The hazard rates that reprice every quote, for all curves in one batch, differentiable in the quotes.
 
     Tenors are year counts with a quarterly premium and accrual or, with `standard`, standard contracts
@@ -69,6 +72,9 @@ def bootstrap(curves: Curves, discount: Any = None, *, standard: bool = False) -
     >>> np.round(found.hazard[0], 4).tolist(), found.status[1][:45]
     ([0.0166, 0.0381], 'the 5Y quote implies a negative hazard rate: ')
     """
+    curves = as_curves(curves)
+    discount = read_rates(discount, curves.dates[0])
+    curves = with_upfronts(curves, discount, standard)
     contracts = Contracts(curves, discount, standard)
     rows = Rows(curves.spreads, curves.upfronts, curves.recovery, contracts.quoted, contracts.which)
     return HazardCurves(curves, contracts, strip(contracts.days, rows))

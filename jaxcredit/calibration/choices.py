@@ -14,7 +14,7 @@ from jaxcredit.market.discount import Discount
 from jaxcredit.market.piecewise import Piecewise
 from jaxcredit.models.arrays import as_data
 from jaxcredit.models.base import Model
-from jaxcredit.models.fitting import CERTAIN, Rule, Setting, regime_rules, rule_within
+from jaxcredit.models.fitting import CERTAIN, WEAK, Rule, Setting, regime_rules, rule_within
 from jaxcredit.models.keys import keys_of, options_of
 from jaxcredit.models.names import Names
 from jaxcredit.models.parameters import Parameter, assigned, checked, exposed, resolve, slots
@@ -107,8 +107,6 @@ class _Draft:
         ).astype(float)
         self.moving = np.full(current.shape, rule.held is None)
         self.pinned = np.where(self.start == 0, 0.0, np.where(self.start == np.inf, 1.0, np.nan))
-        if rule.spare:
-            self.pinned[...] = np.nan
         if rule.key == "regimes.initial" or not (known or rule.key == "name.recovery"):
             self.pinned = current.copy()
         if rule.key == "regimes.generator":
@@ -179,6 +177,10 @@ def choose(
             draft.begin_at(leaves[where[rule.key].leaf])
         return draft
 
+    if setting.options:  # which depend on all that curves barely do
+        rules = [
+            dataclasses.replace(x, held=None, start=x.start or 0.1) if x.held == WEAK else x for x in rules
+        ]
     rules = [dataclasses.replace(rule, held=rule.held or all_held) for rule in rules if rule.key in where]
     drafts = {rule.key: draft_of(rule, True) for rule in rules}
     for path, value in (*free.items(), *fix.items()):

@@ -1,28 +1,32 @@
 """The entry point of calibration."""
 
 import dataclasses
+import datetime as dt
 import functools
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 
 from jaxcredit.calibration.bootstrap import bootstrap
 from jaxcredit.calibration.each import fit_each
-from jaxcredit.calibration.implied import Yardstick
 from jaxcredit.calibration.joint import fit_day
 from jaxcredit.calibration.problem import Problem, make_problem
 from jaxcredit.calibration.report import Fit, curve_line
 from jaxcredit.calibration.request import Request
+from jaxcredit.calibration.skew_fit import strip_day
+from jaxcredit.engines.conventional import with_upfronts
 from jaxcredit.engines.pricer import DEFAULT_PATHS, Products
-from jaxcredit.errors import InputError, ModelWarning
+from jaxcredit.errors import InputError, ModelWarning, wrong_kind
+from jaxcredit.io.frames import Source
+from jaxcredit.io.inputs import as_curves, as_options, as_tranches, read_rates
 from jaxcredit.market.quotes import Curves, TrancheQuote
 from jaxcredit.models.base import Model
 from jaxcredit.models.catalogue import model_class
+from jaxcredit.models.gaussian_copula import GaussianCopula
 from jaxcredit.models.parameters import checked
-from jaxcredit.products.pool import Tranche
+from jaxcredit.products.options import Option
 
 if TYPE_CHECKING:
     import optax
@@ -33,9 +37,10 @@ Choices = Mapping[str, Any] | Iterable[str]
 
 def calibrate(
     model: str | Model | type[Model],
-    curves: Curves | None = None,
-    tranches: Sequence[TrancheQuote] = (),
+    curves: "Curves | Source | None" = None,
+    tranches: "Sequence[TrancheQuote] | Source" = (),
     *,
+    options: "Sequence[Option] | Source" = (),
     regimes: int = 1,
     discount: Any = None,
     each: bool = False,
@@ -46,6 +51,9 @@ def calibrate(
     groups: int | None = None,
     basis: bool = True,
     tranche_basis: bool = False,
+    traded: bool = False,
+    base_correlation: bool = False,
+    stochastic_recovery: bool = False,
     fix: Choices = (),
     free: Choices = (),
     starts: int | None = None,
@@ -57,61 +65,114 @@ def calibrate(
     seed: int = 0,
     progress: Callable[[float], None] | None = None,
 ) -> Fit:
-    """Fit a model to CDS curves, to index and tranche quotes, or to both.
+    """Fit a model to CDS curves, and to index, tranche and option quotes.
 
-    `model` is a kind, a class, or a model to start from, which then supplies the regimes, the size of the
-    pool, its recovery and the discounting.
+    It minimises Σ weight·(model / market − 1)², as in section 5 of Dong et al., with a slight pull towards
+    the start. One model fits all the names of a date, unless `each` curve gets its own.
 
-    It minimises Σ weight·(model / market − 1)², as in Dong et al.'s section 5, with a slight `ridge`
-    towards the start. One model fits all names of a date, or `each` curve gets its own. With `exact`, each
-    name's `hazard` reprices its curve. With no curves, the pool is `names` equal names of this `recovery`.
-    `fix` and `free` take parameter paths, or map them to a fixed or starting value. The `optimizer`, any
-    Optax transformation or by default Levenberg–Marquardt, tries `starts` points and takes up to
-    `max_steps` from the best. Given `steps`, it takes only that many from each start, and
-    Levenberg–Marquardt does the rest.
+    Args:
+        model: A kind such as `"common_shock"`, a class, or a model to start from. A model supplies the
+            regimes, the size and recovery of an equal pool, and the discounting.
+        curves: CDS quotes, or a file or table of them.
+        tranches: Index and tranche quotes, or a file or table of them.
+        options: Options that hold a `premium` or a volatility, or a file or table of them.
+        regimes: How many states the economy switches between, up to 6.
+        discount: A rate, a curve, or a file or table of one. By default the curves' own, or 0.
+        each: Fit every curve on its own, in one batch.
+        exact: Give each name the deterministic hazard that reprices its curve beside the dynamics.
+        standard: Tenors are standard contracts from each quote's date, rather than counts of years.
+        names: With no curves, the number of equal names in the pool.
+        recovery: Of those names.
+        groups: Shock groups of `common_shock`.
+        basis: Scale the names' quotes so that they add up to the pool's.
+        tranche_basis: Let an index quote give way to tranches that do not add up to it.
+        traded: Pool quotes are `StandardIndex` and `StandardTranche` contracts. It implies `standard`.
+        base_correlation: For the copula, strip a correlation for each detachment instead of fitting one.
+        stochastic_recovery: For the copula, as in `GaussianCopula`.
+        fix: Parameter paths to hold, or a mapping of them to values.
+        free: Paths to fit that are usually held, or a mapping of them to starting values.
+        starts: How many starting points to try.
+        steps: If given, `optimizer` takes only so many from each start, and Levenberg–Marquardt the rest.
+        max_steps: The most steps from the best start.
+        ridge: The strength of the pull towards the start.
+        optimizer: Any Optax transformation, or `"lm"` (the default), `"lbfgs"` or `"adam"`.
+        paths: Where quotes must be simulated, the number of paths.
+        seed: Of the random starts and paths.
+        progress: Called with the fraction done.
 
-    >>> quotes = Curves(["A"], [1, 3, 5], [[0.0050, 0.0085, 0.0110]])
-    >>> fit = calibrate("vasicek", quotes, discount=0.03, each=True)
-    >>> fit.ok, fit.curves[0]["relative_rmse"] < 1e-3
-    (True, True)
+    Example:
+        >>> quotes = Curves(["A"], [1, 3, 5], [[0.0050, 0.0085, 0.0110]])
+        >>> fit = calibrate("vasicek", quotes, discount=0.03, each=True)
+        >>> fit.ok, fit.curves[0]["relative_rmse"] < 1e-3
+        (True, True)
     """
-    fixed, freed = (
-        dict(x) if isinstance(x, Mapping) else dict.fromkeys([x] if isinstance(x, str) else x)
-        for x in (fix, free)
-    )
-    start = model if isinstance(model, Model) else None
-    kind = (
-        type(start)
-        if start is not None
-        else model
-        if isinstance(model, type)
-        else model_class(model, "model")
-    )
+    kind, start = _kind(model), model if isinstance(model, Model) else None
+    cds, pool = None if curves is None else as_curves(curves), as_tranches(tranches)
+    day = _dates(cds, pool)[-1]
+    smile, discount = as_options(options, day), read_rates(discount, day)
+    standard = standard or traded or any(isinstance(option.expiry, dt.date) for option in smile)
+    fixed, freed = _by_path(fix), _by_path(free)
+    if (base_correlation or stochastic_recovery) and kind is not GaussianCopula:
+        raise InputError("base correlation and stochastic recovery belong to the gaussian_copula model")
+    if stochastic_recovery or getattr(start, "stochastic_recovery", False):
+        fixed["model.stochastic_recovery"] = True
     if start is not None:
         regimes = start.regimes.count if regimes == 1 else regimes
-        if curves is None and len(start.names):
+        base_correlation = base_correlation or getattr(start, "base_correlation", None) is not None
+        if cds is None and len(start.names):
             names, recovery = names or len(start.names), float(np.asarray(start.names.recovery)[0])
-        if discount is None and not any(curves.discounts if curves else ()):
+        if discount is None and not any(cds.discounts if cds else ()):
             discount = start.discount
-    market = (regimes, groups, discount, standard, exact, names, recovery, basis, tranche_basis)
+    market = (regimes, groups, discount, standard, exact, names, recovery, basis, tranche_basis, traded)
     search = (starts, steps, max_steps, ridge, optimizer, paths, seed, progress)
     request = Request(kind, start, *market, fixed, freed, *search)
+    _check(request, cds, pool, smile, each, base_correlation)
+    notes = [note for quotes in (cds, pool, smile) for note in getattr(quotes, "notes", ())]
+    cds = cds and with_upfronts(cds, discount, standard)
+    if cds is not None and request.kind == "hazard" and not (pool or fixed or freed):
+        fit = _bootstrapped(cds, request, each)
+    elif cds is not None and each and not exact and not kind.needs_hazard:
+        fit = fit_each(cds, request)
+    else:
+        fit = _joint(_problems(cds, pool, smile, request), request, each, base_correlation)
+    return dataclasses.replace(fit, notes=list(dict.fromkeys([*notes, *fit.notes])))
+
+
+def _kind(model: Any) -> type[Model]:
+    if isinstance(model, str):
+        return model_class(model, "model")
+    kind = model if isinstance(model, type) else type(model)
+    if not issubclass(kind, Model):
+        raise wrong_kind("model", model, "a kind such as 'shot_noise' or a model, and then the quotes")
+    return kind
+
+
+def _by_path(choices: Choices) -> dict[str, Any]:
+    if isinstance(choices, Mapping):
+        return dict(choices)
+    return dict.fromkeys([choices] if isinstance(choices, str) else choices)
+
+
+def _check(
+    request: Request,
+    curves: Curves | None,
+    tranches: Sequence[TrancheQuote],
+    options: Sequence[Option],
+    each: bool,
+    skew: bool,
+) -> None:
     if curves is None and not tranches:
         raise InputError("there are no quotes; give CDS curves, --tranches, or both")
-    if curves is None and names is None:
+    if curves is None and request.names is None:
         raise InputError("the size of the pool is unknown; give --names, or the names' curves")
-    if each and (tranches or curves is None):
+    if each and (tranches or options):
         raise InputError(
-            "--each fits single curves, and tranches need one model for all names; leave one out"
+            "--each fits single curves, and tranches and options need one joint fit; leave one out"
         )
-    if curves is not None and request.kind == "hazard" and not tranches and not (fixed or freed):
-        fit = _bootstrapped(curves, request, each)
-    elif curves is not None and each and not exact and not kind.needs_hazard:
-        fit = fit_each(curves, request)
-    else:
-        fit = _joint(curves, tranches, request, each)
-    notes = [*(curves.notes if curves else ()), *getattr(tranches, "notes", ()), *fit.notes]
-    return dataclasses.replace(fit, notes=list(dict.fromkeys(notes)))
+    if options and request.model_class.needs_hazard:
+        raise InputError(f"spreads do not move in the {request.kind} model; fit options with a dynamic one")
+    if skew and (request.free or request.fix.keys() - {"model.stochastic_recovery"}):
+        raise InputError("base correlations are stripped, not fitted; leave out --fix and --free")
 
 
 def _dates(curves: Curves | None, tranches: Sequence[TrancheQuote]) -> list:
@@ -146,16 +207,23 @@ def _bootstrapped(curves: Curves, request: Request, each: bool) -> Fit:
         fit.days.append({"date": date, "status": "ok" if rows else "no curve can be used"})
 
     def hedger(products: Products | None) -> dict[str, Any]:
-        return _joint(curves.select(list(by_date.values())[-1]), (), request, False).hedges(products)
+        last = _problems(curves.select(list(by_date.values())[-1]), (), (), request)
+        return _joint(last, request, False, False).hedges(products)
 
     return dataclasses.replace(
         fit, _hedger=None if each or len(fit.days) - 1 not in fit._builders else hedger
     )
 
 
-def _problems(curves: Curves | None, tranches: Sequence[TrancheQuote], request: Request) -> list[Problem]:
-    problems = []
-    for date in _dates(curves, tranches):
+def _problems(
+    curves: Curves | None, tranches: Sequence[TrancheQuote], options: Sequence[Option], request: Request
+) -> list[Problem]:
+    problems, dates = [], _dates(curves, tranches)
+    if dates == [None]:
+        dates = sorted({option.valuation_date for option in options if option.valuation_date}) or dates
+    for date in {option.valuation_date for option in options} - {None, *dates}:
+        raise InputError(f"there are options of {date}, but no other quotes; give those, or leave them out")
+    for date in dates:
         quotes, todays = [quote for quote in tranches if quote.date in (None, date)], None
         if curves is not None:
             todays = curves.select([row for row, on in enumerate(curves.dates) if on in (None, date)])
@@ -165,7 +233,8 @@ def _problems(curves: Curves | None, tranches: Sequence[TrancheQuote], request: 
                 raise InputError(
                     f"{wanted}, but {len(todays)} curves{f' on {date}' if date else ''}; make them agree"
                 )
-        problems.append(make_problem(todays, quotes, date, request))
+        smile = [option for option in options if option.valuation_date in (None, date)]
+        problems.append(make_problem(todays, quotes, smile, date, request))
     return problems
 
 
@@ -184,18 +253,17 @@ def _conflict_notes(problem: Problem) -> list[str]:
     return notes
 
 
-def _joint(curves: Curves | None, tranches: Sequence[TrancheQuote], request: Request, each: bool) -> Fit:
+def _joint(problems: Sequence[Problem], request: Request, each: bool, skew: bool) -> Fit:
     """Date by date, each from the last one's optimum."""
-    problems, warm = _problems(curves, tranches, request), None
+    warm = None
     whole = Fit(
         each=each, standard=request.standard, notes=[note for x in problems for note in _conflict_notes(x)]
     )
     for note in whole.notes:
         warnings.warn(note, ModelWarning, stacklevel=3)
     for problem in problems:
-        fit, warm = fit_day(problem, request, warm)
-        if warm is not None:
-            _add_correlations(problem, request, fit)
+        fit, warm = (strip_day(problem, request), None) if skew else fit_day(problem, request, warm)
+        if fit._builders:
             own = {
                 len(whole.curves) + row: functools.partial(_one_name, fit.model, i)
                 for i, row in enumerate(problem.rows.tolist())
@@ -204,7 +272,9 @@ def _joint(curves: Curves | None, tranches: Sequence[TrancheQuote], request: Req
         whole.notes.extend(problem.contracts.notes)
         if problem.quotes and problem.faults:
             whole.notes.append(f"the pool leaves out {len(problem.faults)} name(s) whose curves failed")
-        parts = {key: getattr(whole, key) + getattr(fit, key) for key in ("curves", "tranches", "days")}
+        parts = {
+            key: getattr(whole, key) + getattr(fit, key) for key in ("curves", "tranches", "days", "options")
+        }
         whole = dataclasses.replace(
             whole, held=whole.held | fit.held, _hedger=None if each else fit._hedger, **parts
         )
@@ -213,37 +283,3 @@ def _joint(curves: Curves | None, tranches: Sequence[TrancheQuote], request: Req
 
 def _one_name(model: Model, row: int) -> Model:
     return checked(model.select((row,)))
-
-
-def _add_correlations(problem: Problem, request: Request, fit: Fit) -> None:
-    """The copula's reading of the market's and the model's tranche prices, on the same hazard curves."""
-    pairs = [
-        (p, line)
-        for p, line in zip(problem.products, fit.tranches, strict=True)
-        if isinstance(p, Tranche) and "annuity" in line
-    ]
-    if not pairs or (problem.equal and not any(quote.is_index for quote in problem.quotes)):
-        return
-    factors = np.array(fit.days[0].get("basis", {}).get("factors", problem.factors)) / problem.factors
-    quotes, day = problem.market.curves.scaled(factors), problem.contracts.days[0]
-    ids, tenors = (
-        [problem.curves.names[row] for row in problem.rows],
-        problem.curves.tenors[problem.columns].tolist(),
-    )
-    terms = {"recovery": quotes.recovery, "upfronts": quotes.upfront, "dates": problem.date}
-    found = bootstrap(
-        Curves(ids, tenors, np.where(quotes.quoted, quotes.coupon, np.nan), **terms),
-        day.discount,
-        standard=request.standard,
-    )
-    if set(found.status) != {"ok"}:
-        return
-    market = [product for product, _ in pairs]
-    fair = [
-        dataclasses.replace(p, upfront=line["protection_leg"] - line["running"] * line["annuity"])
-        for p, line in pairs
-    ]
-    yardstick = Yardstick(problem.objective.pool(jax.device_get(found.model())), market)
-    for side, tranches in (("market", market), ("model", fair)):
-        for (_, line), implied in zip(pairs, yardstick.implied(tranches), strict=True):
-            line |= {f"{side}_{key}_correlation": value for key, value in implied.items()}

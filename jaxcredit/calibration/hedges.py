@@ -21,30 +21,42 @@ from jaxcredit.engines.pricer import Pricer
 from jaxcredit.errors import InputError
 from jaxcredit.models.arrays import as_data
 from jaxcredit.models.base import Model
+from jaxcredit.numerics.arrays import altered
 from jaxcredit.products.base import Product
 from jaxcredit.products.book import Products, named
 
-Quotes = tuple[
-    Float[Array, "name tenor"], Float[Array, "name tenor"], Float[Array, "quote"], Float[Array, "quote"]
-]
-"""The curves' coupons and upfronts, and the pool's."""
+Quotes = tuple[Float[Array, "..."], ...]
+"""The curves' coupons and upfronts, the pool's, and the options' premiums."""
 
 
 def _numbers(market: Market) -> Quotes:
-    return market.curves.coupon, market.curves.upfront, market.running, market.upfront
+    return market.curves.coupon, market.curves.upfront, market.running, market.upfront, market.premiums
 
 
 def _with(market: Market, quotes: Quotes) -> Market:
     return Market(market.curves._replace(coupon=quotes[0], upfront=quotes[1]), *quotes[2:])
 
 
-def _value(figures: Any, product: type[Product]) -> Array:
-    if hasattr(figures, "annuity") and figures.value is None:
-        return figures.protection_leg - jax.lax.stop_gradient(figures.spread) * figures.annuity
-    return getattr(
-        figures,
-        next(key for key in ("value", "clean_upfront", "price", product.headline) if hasattr(figures, key)),
+def _figure(kind: Any) -> str:
+    """What is hedged."""
+    return next(
+        key
+        for key in ("cva", "value", "clean_upfront", "price", kind.headline)
+        if key in kind._figures._fields
     )
+
+
+def _value(figures: Any, kind: type[Product]) -> Array:
+    value = getattr(figures, _figure(kind))
+    if value is None:
+        return figures.protection_leg - jax.lax.stop_gradient(figures.spread) * figures.annuity
+    return value
+
+
+def _pieces(plan: Plan) -> list[Plan]:
+    """Each job on its own, so that no other trade pays for it."""
+    alone = [Plan(plan.terms, None, (), (), (job,), ()) for job in plan.jobs]
+    return [piece for piece in (altered(plan, jobs=(), failed=()), *alone) if piece.positions]
 
 
 @Kernel
@@ -91,7 +103,7 @@ def _value_slopes(
         values = jnp.zeros(len(pick))
         for part, kind in zip(evaluate(as_data(model), plan, seed), kinds, strict=True):
             values = values.at[part.positions].set(_value(part.result.figures, kind))
-        return values @ pick, values
+        return jnp.sum(jnp.where(pick > 0, values, 0.0)), values
 
     return jax.grad(picked, (0, 1), has_aux=True)(theta, _numbers(market))
 
@@ -108,39 +120,43 @@ def hedges(solver: Solver, theta: np.ndarray, model: Model, products: Products |
         raise InputError("there is nothing to hedge; give products, or tranche quotes")
     pricer = Pricer(model, named(products or problem.products), paths=request.paths, seed=request.seed)
     market, terms = problem.market, (problem.weights, search.floor, search.ridge)
-    responses = None
+    book, results, responses = pricer._book, pricer.first(model), None
+    report = {key: {"status": result.status} for key, result in results.items()}
     if moving.any() and problem.weights.size:
         hessian, responses = _gradient_slopes(solver.objective, market, terms, theta, moving)
-    report, kinds = {}, tuple(pricer._book.locate(each[0])[0].kind for each in pricer.plan.positions)
-    for row, (key, result) in enumerate(pricer.first(model).items()):
-        pick = np.eye(len(pricer.products))[row]
-        (pull, direct), values = jax.tree.map(
-            np.asarray,
-            _value_slopes(problem.objective, market, theta, pricer.plan, pricer.seed, pick, kinds=kinds),
-        )
-        total = direct
-        if responses is not None:
-            adjoint = np.linalg.solve(hessian[:, moving], pull[moving])
-            total = tuple(x - np.tensordot(adjoint, y, 1) for x, y in zip(direct, responses, strict=True))
-        total = jax.tree.map(np.asarray, _to_raw(problem.adjust, problem.raw, total))
-        if result.status != "ok" or not all(np.isfinite(x).all() for x in total):
-            report[key] = {"status": result.status if result.status != "ok" else "a derivative is not finite"}
-            continue
-        pool = {
-            q.label: {"running": float(total[2][i]), "upfront": float(total[3][i])}
-            for i, q in enumerate(problem.quotes)
-        }
-        report[key] = {
-            "value": float(values[row]),
-            "curves": _by_curve(problem, total),
-            "tranches": pool,
-            "status": "ok",
-        }
-        if problem.exact and not problem.equal:
-            report[key]["curves_fixed_dependence"] = _by_curve(
-                problem, [x * problem.factors for x in direct[:2]]
+    for plan in _pieces(pricer.plan):
+        kinds = tuple(book.locate(positions[0])[0].kind for positions in plan.positions)
+        for row in np.unique(np.concatenate(plan.positions)).tolist():
+            key, pick = book.ids[row], (np.arange(len(book)) == row).astype(float)
+            if not results[key].ok:
+                continue
+            slopes = _value_slopes(problem.objective, market, theta, plan, pricer.seed, pick, kinds=kinds)
+            (pull, direct), values = jax.tree.map(np.asarray, slopes)
+            total = direct
+            if responses is not None:
+                adjoint = np.linalg.solve(hessian[:, moving], pull[moving])
+                total = tuple(x - np.tensordot(adjoint, y, 1) for x, y in zip(direct, responses, strict=True))
+            total = jax.tree.map(np.asarray, _to_raw(problem.adjust, problem.raw, total))
+            head = {"value": float(values[row]), "figure": _figure(book.locate(row)[0].kind)}
+            finite = all(np.isfinite(x).all() for x in total)
+            report[key] = (
+                head | _line(problem, total, direct) if finite else {"status": "a derivative is not finite"}
             )
     return report
+
+
+def _line(problem: Problem, total: Quotes, direct: Quotes) -> dict[str, Any]:
+    """From the slopes with the whole fit following, and with its coordinates held."""
+    pool = {
+        quote.label: {"running": float(running), "upfront": float(upfront)}
+        for quote, running, upfront in zip(problem.quotes, total[2], total[3], strict=True)
+    }
+    line = {"curves": _by_curve(problem, total), "tranches": pool, "status": "ok"}
+    if problem.options:
+        line["options"] = dict(zip(problem.options, total[4].tolist(), strict=True))
+    if problem.exact and not problem.equal:
+        line["curves_fixed_dependence"] = _by_curve(problem, [x * problem.factors for x in direct[:2]])
+    return line
 
 
 def _by_curve(problem: Problem, slopes: Any) -> dict[str, list[float]]:

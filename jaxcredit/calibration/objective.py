@@ -14,9 +14,10 @@ from jaxcredit.engines.blocks import every_row, stand_in
 from jaxcredit.engines.evaluate import solve, trades_of
 from jaxcredit.engines.isda import implied_hazard
 from jaxcredit.engines.plan import Plan
+from jaxcredit.engines.results import Code
 from jaxcredit.engines.simulation import prepared, simulate
 from jaxcredit.market.piecewise import PiecewiseData
-from jaxcredit.models.arrays import as_data
+from jaxcredit.models.arrays import as_data, of_names
 from jaxcredit.models.interfaces import Solvable
 from jaxcredit.models.laws import Exposure
 from jaxcredit.numerics.arrays import altered, namespace, tolerance
@@ -35,6 +36,7 @@ class Market(NamedTuple):
     """The names' quotes. A pool of equal names has one row, from its index."""
     running: Float[Any, "quote"]
     upfront: Float[Any, "quote"]
+    premiums: Float[Any, "option"]
 
 
 class Objective(eqx.Module):
@@ -50,11 +52,16 @@ class Objective(eqx.Module):
     spread_out: Float[Any, "basis tenor"]
     """How each of the first coordinates scales the names' quotes."""
     plan: Plan | None = None
+    options: Plan | None = None
     proposal: Solvable | None = None
     """Where tranches are simulated, events are drawn at this model's rates, so that the errors are smooth."""
     seed: Any = None
     correction: Any = None
     """Each simulated quote's `coverage` on all the paths, as a multiple of that on the search's."""
+
+    @property
+    def prices_trades(self) -> bool:
+        return self.plan is not None or self.options is not None
 
     def factors(self, theta: Any) -> Float[Any, "tenor"]:
         return 1 + _BASIS_UNIT * theta[: len(self.spread_out)] @ self.spread_out
@@ -105,20 +112,38 @@ class Objective(eqx.Module):
         return jnp.where(quotes.quoted, excess + _EXCESS * jnp.maximum(excess, 0.0) ** 2, 0.0)
 
     def pool_errors(self, names: Solvable, market: Market) -> tuple[Float[Array, "quote"], Float[Array, ""]]:
-        """Each pool quote's protection over its payments, less 1; and the probability that the
-        engine missed."""
-        assert self.plan is not None
-        moments, missing = plan_moments(self.pool(names), self.plan, self.proposal, self.seed)
-        protection, annuity = moments.T
-        ratios = coverage(protection, annuity, market)
-        return (ratios if self.correction is None else ratios * self.correction) - 1, missing
+        """Each pool quote's `coverage` and each option's share of its premium, less 1.
+
+        Also the probability that the engine missed.
+        """
+        pool, ratios, missing = self.pool(names), [], jnp.zeros(())
+        if self.plan is not None:
+            moments, missing = plan_moments(pool, self.plan, self.proposal, self.seed)
+            ratios.append(coverage(moments[:, 0], moments[:, 1], market))
+        if self.options is not None:
+            prices, truncated = _option_prices(as_data(pool), self.options, self.proposal, self.seed)
+            ratios.append(prices / market.premiums)
+            missing = jnp.where(truncated, 1.0, missing)
+        return jnp.concatenate(ratios) * (1.0 if self.correction is None else self.correction) - 1, missing
 
     def errors(self, theta: Array, market: Market) -> Float[Array, "error"]:
         parts = [self.curve_errors(theta, market.curves).ravel()] if self.fits_curves else []
-        return jnp.concatenate(
-            parts
-            + ([self.pool_errors(self.names_model(theta, market.curves)[0], market)[0]] if self.plan else [])
-        )
+        if self.prices_trades:
+            parts.append(self.pool_errors(self.names_model(theta, market.curves)[0], market)[0])
+        return jnp.concatenate(parts)
+
+
+def _option_prices(model: Any, plan: Plan, proposal: Any, seed: Any) -> tuple[Float[Array, "option"], Array]:
+    """Unchecked; and whether any lacked room."""
+    prices, truncated = jnp.zeros(len(plan.terms["maturity"])), jnp.array(False)
+    jobs: Any = plan.jobs
+    for job in jobs:
+        if job.sampler is not None and proposal is not None:
+            job = altered(job, sampler=altered(job.sampler, proposal=of_names(proposal, job.names)))
+        own, codes = job.prices(*job.own(model, plan.terms), seed)
+        prices = prices.at[job.positions].set(own)
+        truncated |= (codes == int(Code.TRUNCATED)).any()
+    return prices, truncated
 
 
 def coverage(protection: Any, annuity: Any, market: Market) -> Float[Any, "quote"]:
@@ -181,7 +206,7 @@ class DayResiduals(eqx.Module):
 
     def at(self, _: Any, theta: Float[Array, "free"]) -> tuple[Array, Array, Array]:
         parts, refused = [self._curves(theta)] if self.objective.fits_curves else [], jnp.array(False)
-        if self.objective.plan is not None:
+        if self.objective.prices_trades:
             values, slopes, refused = self._pool(theta)
             parts.append((values, slopes))
         values, slopes = map(jnp.concatenate, zip(*parts, strict=True))

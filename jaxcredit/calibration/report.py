@@ -45,8 +45,16 @@ def diagnosis(labels: list[str], bound: np.ndarray, loose: np.ndarray, idle: np.
 
 @dataclass(frozen=True)
 class Fit:
-    """`curves` and `tranches` hold a dictionary for each quoted curve and tranche, and `days` one for each
-    jointly fitted date. `held` says why each parameter that was not fitted was held."""
+    """What `calibrate` returns: the fitted `model`, and how it compares with every quote.
+
+    Attributes:
+        curves: A dictionary for each quoted curve, with its `market` and `model` spreads and its `status`.
+        tranches: The same for each index and tranche quote.
+        options: The same for each option, with its premium's `miss` and both implied volatilities.
+        days: One for each jointly fitted date, with what the quotes determine and what is assumed.
+        held: Why each parameter that was not fitted was held.
+        notes: How the quotes were read, and any conflicts among them.
+    """
 
     curves: list[Line] = field(default_factory=list)
     tranches: list[Line] = field(default_factory=list)
@@ -57,10 +65,13 @@ class Fit:
     standard: bool = False
     _builders: dict[int, Callable[[], Model]] = field(default_factory=dict)
     _hedger: Callable[[Products | None], dict[str, Any]] | None = None
+    options: list[Line] = field(default_factory=list)
 
     @property
     def ok(self) -> bool:
-        return all(line["status"] == "ok" for line in (*self.curves, *self.tranches, *self.days))
+        return all(
+            line["status"] == "ok" for line in (*self.curves, *self.tranches, *self.options, *self.days)
+        )
 
     @property
     def models(self) -> list[Model | None]:
@@ -88,7 +99,8 @@ class Fit:
         `curves_fixed_dependence` moves only the names' own curves. A swap with no coupon is struck at par.
         """
         if self._hedger is None:
-            raise InputError("hedges need one converged joint fit; leave out --each, and check the status")
+            remedy = "leave out --each and check the status, or for base correlations use `risk --desk`"
+            raise InputError(f"hedges need one converged joint fit; {remedy}")
         return self._hedger(products)
 
     def valuation_date(self, line: Line) -> dt.date | None:
@@ -102,6 +114,7 @@ class Fit:
         return {
             "curves": curves,
             "tranches": self.tranches,
+            "options": self.options,
             "days": self.days,
             "held": self.held,
             "notes": self.notes,
@@ -121,11 +134,17 @@ class Fit:
                     | {"status": line["status"]}
                 )
         wanted = ("name", "date", "tenor", "market", "model", "relative_error", "status")
-        return pd.DataFrame(rows + [{key: line[key] for key in wanted} for line in self.tranches])
+        return pd.DataFrame(
+            rows + [{key: line.get(key) for key in wanted} for line in (*self.tranches, *self.options)]
+        )
 
     def __repr__(self) -> str:
         errors = [line["relative_rmse"] for line in self.curves if line["relative_rmse"] is not None]
         misses = [abs(line["relative_error"]) for line in self.tranches if line["relative_error"] is not None]
         parts = [f"{len(errors)} curve(s), median relative RMSE {np.median(errors):.3%}"] if errors else []
         parts += [f"{len(misses)} pool quote(s), worst error {max(misses):.3%}"] if misses else []
+        premiums = [abs(line["miss"]) for line in self.options if line["miss"] is not None]
+        parts += (
+            [f"{len(premiums)} option(s), mean miss {1e4 * np.mean(premiums):.2f} bp"] if premiums else []
+        )
         return f"Fit({'; '.join([*parts, 'ok' if self.ok else 'something failed: see each status'])})"

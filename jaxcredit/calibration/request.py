@@ -31,6 +31,7 @@ class Request:
     recovery: float
     basis: bool
     tranche_basis: bool
+    traded: bool
     fix: dict[str, Any]
     free: dict[str, float | None]
     starts: int | None

@@ -16,6 +16,7 @@ from jaxcredit.calibration.request import Request
 from jaxcredit.calibration.search import Search, at_rest, explore, finish
 from jaxcredit.engines.kernels import Kernel
 from jaxcredit.engines.options import Options
+from jaxcredit.engines.plan import Plan
 from jaxcredit.engines.planner import make_plan
 from jaxcredit.engines.pricer import price
 from jaxcredit.engines.results import Result
@@ -54,7 +55,8 @@ class Solver:
             0,
         )
         self.depth = int(request.kind == "thinning" or (request.kind == "common_shock" and not problem.equal))
-        self.unused, self.floor = problem.coordinates.freedoms(), 1e-2
+        self.unused = problem.coordinates.freedoms()
+        self.floor = 0.0 if problem.options and all(quote.is_index for quote in problem.quotes) else 1e-2
         self.residuals: Residuals = DayResiduals(self.objective, problem.market)
 
     @property
@@ -67,35 +69,42 @@ class Solver:
 
     def models(self, theta: np.ndarray) -> tuple[Any, Any, np.ndarray]:
         """Of the quoted names and of the pool, and the names' shrink factors."""
-        problem, copies = self.problem, self.objective.copies
+        problem = self.problem
         names, shrink = jax.device_get(_names_model(problem.objective, theta, problem.market.curves))
         names = jax.device_get(restored(names, problem.coordinates.ids, problem.contracts.days[0].discount))
-        pool = self.objective.pool(names)
-        if copies:
-            pool = altered(pool, names=altered(pool.names, ids=tuple(f"N{i + 1}" for i in range(copies))))
-        return names, pool, shrink
+        return names, problem.pool(names), shrink
 
     def _sized(self, theta: np.ndarray) -> Objective:
         """With the engine's sizes, and where it simulates, the rates that events are drawn at."""
         problem, request = self.problem, self.request
-        model = self.models(theta + 1e-3 * np.sin(np.arange(self.size)))[
-            1
-        ]  # names that may differ must look it
+        uneven = theta + 1e-3 * np.sin(np.arange(self.size))  # names that may differ must look it
+        model = self.models(uneven)[1]
         leaves, structure = jax.tree.flatten(model)
         for key, slot in slots(model).items():
             if key in _RARE_RATES:  # draw rare events often, and weigh them down
                 leaves[slot.leaf] = np.maximum(leaves[slot.leaf], 0.15)
-        book, paths = Book.of(problem.products), max(256, request.paths // 12)
-        options = Options(paths=paths, depth=self.depth, tight=True, whole=True, fixed_certainties=True)
-        plan = make_plan(model, [model], book, options)
-        proposal = jax.tree.unflatten(structure, leaves) if plan.simulations else None
-        self.slow = bool(plan.simulations) or (not problem.equal and not model.needs_hazard)
+        fixed: dict[str, Any] = {"fixed_certainties": True, "tight": True, "whole": True}
+        options = Options(paths=max(256, request.paths // 12), depth=self.depth, **fixed)
+        books: dict[str, Any] = {"plan": problem.cheapest_products(), "options": problem.smile.options}
+
+        def plans(seen: Any, options: Options) -> dict[str, Plan]:
+            return {
+                key: make_plan(model, [seen], Book.of(book), options) for key, book in books.items() if book
+            }
+
+        planned = plans(model, options)
+        simulated = any(
+            plan.simulations or any(job.simulated for job in plan.jobs) for plan in planned.values()
+        )
+        proposal = jax.tree.unflatten(structure, leaves) if simulated else None
+        self.slow = simulated or (not problem.equal and not model.needs_hazard)
         if self.slow:
-            plan = make_plan(model, [proposal or model], book, dataclasses.replace(options, level=-1))
+            planned = plans(proposal or model, dataclasses.replace(options, level=-1))
         if proposal is None:
-            return altered(problem.objective, plan=plan)
+            return altered(problem.objective, **planned)
         drawn = {"proposal": as_data(proposal), "seed": np.uint32(request.seed)}
-        return altered(problem.objective, plan=plan, correction=np.ones(len(problem.quotes)), **drawn)
+        correction = np.ones(len(problem.quotes) + len(problem.options))
+        return altered(problem.objective, **planned, correction=correction, **drawn)
 
     def made_room(self, descents: Descent) -> bool:
         stuck = np.isinf(descents.best.cost).all() and descents.refusals.any()
@@ -108,7 +117,7 @@ class Solver:
             return False
         self.resizes += 1
         larger = self._sized(descents.refused[worst])
-        if str(jax.tree.structure(larger.plan)) == str(jax.tree.structure(self.objective.plan)):
+        if str(jax.tree.structure(larger)) == str(jax.tree.structure(self.objective)):
             self.depth += 1
             larger = self._sized(descents.refused[worst])
         if larger.proposal is None:  # or else there are too many events for an exact law: stay as it is
@@ -116,38 +125,45 @@ class Solver:
         return larger.proposal is None
 
     def priced(self, model: Solvable) -> dict[str, Result]:
-        """The pool's quotes as `price` gives them."""
+        """The pool's quotes and the options, as `price` gives them."""
+        trades = {
+            product.id: product for product in self.problem.cheapest_products()
+        } | self.problem.smile.options
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*was not priced")
-            return dict(price(model, self.problem.products, paths=self.request.paths, seed=self.request.seed))
+            return (
+                dict(price(model, trades, paths=self.request.paths, seed=self.request.seed)) if trades else {}
+            )
 
     def _correct(self, theta: np.ndarray) -> None:
         """Remove the sampling error of the search's few paths, as all the paths show it here."""
-        (names, pool, _), market = self.models(theta), self.problem.market
-        legs = np.array(
-            [(result.protection_leg, result.annuity) for result in self.priced(checked(pool)).values()]
-        )
-        correction = coverage(legs[:, 0], legs[:, 1], market) / (
-            1 + np.asarray(_pool_errors(self.objective, as_data(names), market))
-        )
+        (names, pool, _), problem, market = self.models(theta), self.problem, self.problem.market
+        results = self.priced(checked(pool))
+        protection = np.array([results[quote.label].protection_leg for quote in problem.quotes])
+        annuity = np.array([results[quote.label].annuity for quote in problem.quotes])
+        prices = np.array([results[label].price for label in problem.options])
+        ratios = np.append(coverage(protection, annuity, market), prices / market.premiums)
+        correction = ratios / (1 + np.asarray(_pool_errors(self.objective, as_data(names), market)) + 1e-30)
         self._use(altered(self.objective, correction=np.nan_to_num(correction, nan=1.0).clip(0.2, 5.0)))
 
     def search(self) -> Search:
-        problem, plan = self.problem, self.objective.plan
+        problem, trades = self.problem, self.objective.prices_trades
         names = len(problem.rows) if self.objective.fits_curves else 1
-        usual = functools.partial(self.request.search, names, floor=1e-4 * names + self.floor * bool(plan))
+        usual = functools.partial(self.request.search, names, floor=1e-4 * names + self.floor * trades)
         if self.objective.proposal is not None:
             return usual(2e-2, 1, trial_steps=8, usual_steps=60)  # finer would only fit noise
-        if plan is not None and not self.slow:
+        if problem.options and not self.slow:
+            return usual(1e-4, 4, trial_steps=24, usual_steps=600)
+        if trades and not self.slow:
             return usual(1e-6, 4, trial_steps=12, usual_steps=300)
-        starts = min(2, self.request.regimes) if plan else 2
-        return usual(1e-5 if plan else 1e-7, starts, trial_steps=16, usual_steps=600)
+        starts = min(2, self.request.regimes) if trades else 2
+        return usual(1e-5 if trades else 1e-7, starts, trial_steps=16, usual_steps=600)
 
     def solve(self, warm: np.ndarray | None) -> Descent:
         """From the usual starts or a `warm` one, taking one freedom after another while quotes are missed."""
         if not self.size or not self.weights.size:
             return at_rest(1, self.size)
-        if self.problem.quotes:
+        if self.problem.quotes or self.problem.options:
             self._use(self._sized(np.zeros(self.size) if warm is None else warm))
         search, request = self.search(), self.request
         starts = self.problem.coordinates.starts(search.starts, request.seed, request.start is not None)

@@ -3,13 +3,14 @@
 import argparse
 import dataclasses
 import datetime as dt
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxcredit.errors import InputError
 
 if TYPE_CHECKING:
-    from jaxcredit.io.deal import Deal
+    from jaxcredit.io.deal import Deal, Use
     from jaxcredit.io.reading import Reading
     from jaxcredit.market.quotes import Curves
 
@@ -65,6 +66,8 @@ def add_deals(parser: argparse.ArgumentParser) -> None:
     )
     group = parser.add_argument_group("the day's market, in place of the deal's own")
     group.add_argument("--quotes", type=Path, metavar="FILE", help="CDS curves, which supply the names")
+    about = "price under a Gaussian copula of this one correlation, where there is no [model]"
+    group.add_argument("--correlation", type=float, metavar="R", help=about)
     add_market(group, "the valuation date")
     add_reading(parser)
     group = parser.add_argument_group("method")
@@ -99,7 +102,8 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
 def reading(args: argparse.Namespace) -> "Reading":
     from jaxcredit.io.reading import Reading
 
-    return Reading(**{key: getattr(args, key) for key in _READING})
+    matched = vars(args).setdefault("_matched", set())
+    return Reading(**{key: getattr(args, key) for key in _READING}, matched=matched)
 
 
 def discount(args: argparse.Namespace, reading: "Reading", day: dt.date | None) -> tuple[Any, list[str]]:
@@ -119,13 +123,19 @@ def engine(args: argparse.Namespace) -> dict[str, Any]:
     return {"method": args.method, "paths": args.paths, "seed": args.seed}
 
 
-def load(args: argparse.Namespace, strip: bool = True, netted: bool = True) -> tuple["Deal", "Curves | None"]:
-    """The deal on the day's market, and the quotes."""
+def load(
+    args: argparse.Namespace, use: "Use" = "prices", others: Sequence[Path | None] = ()
+) -> tuple["Deal", "Curves | None"]:
+    """The deal on the day's market, and the quotes. `others` are files that the command has yet to read."""
     from jaxcredit.io.deal import Today, assemble, valuation_date
-    from jaxcredit.io.tables import Sources, read_tables
+    from jaxcredit.io.tables import Sources, Table, read_tables
 
-    sources = Sources(reading(args), [path for path in (args.quotes, args.discount) if path])
+    sources = Sources(reading(args), [path for path in (args.quotes, args.discount, *others) if path])
     tables, quotes = read_tables(args.deals, sources), None
+    if args.correlation is not None:
+        if "model" in tables:
+            raise InputError("--correlation makes a model, and the deal has one; keep one")
+        tables["model"] = Table({"kind": "gaussian_copula", "correlation": args.correlation}, None)
     if args.quotes:
         from jaxcredit.io.quotes import curves_from
 
@@ -139,8 +149,9 @@ def load(args: argparse.Namespace, strip: bool = True, netted: bool = True) -> t
     day = valuation_date(tables, Today(args.date, None, quotes))
     curve, notes = discount(args, sources.reading, day)
     sources.notes += notes
-    deal = assemble(tables, sources, Today(day, curve, quotes), strip, netted)
-    sources.reading.check_matched()
+    deal = assemble(tables, sources, Today(day, curve, quotes), use)
+    if not any(others):
+        sources.reading.check_matched()
     if not deal.products:
         raise InputError(f"{args.deals[0]}: has no [[product]]; add one, or also give a file of products")
     return deal, quotes

@@ -5,17 +5,17 @@ import collections
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from jaxcredit.cli import arguments, output
+from jaxcredit.cli import arguments, output, report
 
 MOST_PRINTED = 200
-"""With --table, a longer book is left to that file, and only its totals are printed."""
+"""With --table or --report, a longer book is left to that file, and only its totals are printed."""
 
 
 def check_outputs(args: argparse.Namespace, deal: Any, *others: tuple) -> None:
     from jaxcredit.io.writing import check_fits
 
     tables = ((path, arguments.TABLE_FORMATS) for path in (args.table, args.totals))
-    arguments.check_outputs(deal.files, *tables, *others)
+    arguments.check_outputs(deal.files, *tables, *others, (args.report, report.FORMATS))
     check_fits(args.table, len(deal.products))
 
 
@@ -29,9 +29,9 @@ def save(args: argparse.Namespace, table: Mapping[str, Any], totals: Mapping[str
 
 def is_left_to_file(args: argparse.Namespace, ids: Sequence[str], status: Iterable[str]) -> bool:
     """If so, say so, and say what failed."""
-    if not args.table or len(ids) <= MOST_PRINTED:
+    if not (args.table or args.report) or len(ids) <= MOST_PRINTED:
         return False
-    print(f"{len(ids):,} trades written to {args.table}\n")
+    print(f"{len(ids):,} trades {f'written to {args.table}' if args.table else 'are too many to print'}\n")
     counts, listed = collections.Counter(status), list(status)
     faults = [(text, count) for text, count in counts.most_common(21) if text != "ok"]
     output.say(
@@ -48,7 +48,16 @@ def print_totals(totals: Mapping[str, Any], keys: Sequence[str]) -> None:
         for key in ("trades", "not_priced")
     }
     columns = {"name": totals["name"]} | counts | texts
-    output.print_table(
-        [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)],
-        "Totals, in currency",
+    rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+    output.print_table(rows, "Totals, in currency")
+
+
+def totals_section(totals: Mapping[str, Any], by: str | None) -> Any:
+    """For a report, with the book's row first."""
+    import numpy as np
+
+    from jaxcredit.io.html_page import table
+
+    return table(
+        "Totals by name", {key: np.roll(column, 1) for key, column in totals.items()}, "In currency.", by
     )

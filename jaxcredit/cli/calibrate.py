@@ -1,10 +1,12 @@
-"""Fit a model to CDS curves, to index and tranche quotes, or to both.
+"""Fit a model to CDS curves, and to index, tranche and option quotes.
 
 examples:
   jaxcredit calibrate curves.csv --model hazard --standard --discount rates.csv
   jaxcredit calibrate curves.csv --model shot_noise --regimes 2 --rate 0.02 --each --plot fit.png
   jaxcredit calibrate --tranches itraxx.csv --names 125 --model common_shock --regimes 2 --rate 0.035
   jaxcredit calibrate curves.csv --tranches cdx.csv --model common_shock --exact --hedge --out fitted.toml
+  jaxcredit calibrate curves.csv --tranches cdx.csv --base-correlation --traded --date 2025-04-01
+  jaxcredit calibrate --tranches index.csv --options smile.csv --names 125 --model common_shock --regimes 5
   jaxcredit calibrate today.csv --start yesterday.toml --optimizer lbfgs
 """
 
@@ -12,7 +14,7 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jaxcredit.cli import arguments, fit_tables, output
+from jaxcredit.cli import arguments, fit_report, fit_tables, output, report
 from jaxcredit.errors import InputError
 
 if TYPE_CHECKING:
@@ -29,6 +31,9 @@ _PASSED = (
     "groups",
     "basis",
     "tranche_basis",
+    "traded",
+    "base_correlation",
+    "stochastic_recovery",
     "starts",
     "steps",
     "max_steps",
@@ -56,6 +61,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--no-basis", dest="basis", action="store_false", help="do not scale the names' quotes to the pool's")
     add(
         "--tranche-basis", action="store_true", help="an index gives way to tranches that do not add up to it"
+    )
+    add(
+        "--traded",
+        action="store_true",
+        help="the quotes are of standard_index and standard_tranche contracts",
+    )
+    add("--base-correlation", action="store_true", help="strip a copula's correlation at each detachment")
+    add(
+        "--stochastic-recovery",
+        action="store_true",
+        help="for the copula, so that senior quotes have a solution",
+    )
+    add = parser.add_argument_group("options").add_argument
+    add("--options", type=Path, metavar="FILE", help="premiums or volatilities of index or CDS options")
+    add(
+        "--coupon",
+        type=float,
+        metavar="C",
+        help="of the options' index, as a decimal, where the file has none",
     )
     group = parser.add_argument_group("search")
     add = group.add_argument
@@ -109,7 +133,8 @@ def _choices(texts: list[str]) -> dict[str, Any]:
     return {path.strip(): None if text is None else value(text.strip()) for path, text in pairs}
 
 
-def _market(args: argparse.Namespace) -> tuple["Curves | None", Any, Any]:
+def _market(args: argparse.Namespace) -> tuple["Curves | None", Any, Any, Any]:
+    from jaxcredit.io.option_quotes import options_from
     from jaxcredit.io.quotes import curves_from
     from jaxcredit.io.tranche_quotes import tranches_from
 
@@ -117,22 +142,24 @@ def _market(args: argparse.Namespace) -> tuple["Curves | None", Any, Any]:
     curves = curves_from(args.quotes, reading, args.recovery, args.date) if args.quotes else None
     tranches = tranches_from(args.tranches, reading, args.date) if args.tranches else ()
     dates = {*(curves.dates if curves else ()), *(quote.date for quote in tranches)} - {None}
+    day = next(iter(dates)) if len(dates) == 1 else args.date
+    options = options_from(args.options, reading, day, args.coupon) if args.options else ()
     if args.discount and len(dates) > 1:
         cause = f"is one day's curve, but the quotes have {len(dates)} dates"
         raise InputError(f"{args.discount}: {cause}; give --rate, or a zero_rate column")
     discount, notes = arguments.discount(args, reading, next(iter(dates), None))
     reading.check_matched()
     output.say("note", *notes)
-    return curves, tranches, discount
+    return curves, tranches, options, discount
 
 
 def _model(args: argparse.Namespace) -> Any:
     from jaxcredit.io.deal import load_deal
 
     if args.start is None:
-        if args.model is None:
+        if args.model is None and not args.base_correlation:
             raise InputError("there is no model; give --model KIND, or --start DEAL")
-        return args.model
+        return args.model or "gaussian_copula"
     model = load_deal(args.start).model
     if args.model and args.model.lower() != model.kind:
         raise InputError(
@@ -147,7 +174,9 @@ def _hedges(fit: "Fit", book: Path | bool) -> dict[str, Any]:
 
     if not isinstance(book, Path):
         return fit.hedges()
-    return fit.hedges(load_deal(deal_tables(fit.model, (), fit.valuation_date(fit.days[-1])), book).products)
+    deal = load_deal(deal_tables(fit.model, (), fit.valuation_date(fit.days[-1])), book)
+    output.say("note", *deal.notes)
+    return fit.hedges(deal.products)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -156,19 +185,24 @@ def run(args: argparse.Namespace) -> int:
 
     inputs = [
         path
-        for path in (args.quotes, args.tranches, args.discount, args.start, args.hedge)
+        for path in (args.quotes, args.tranches, args.options, args.discount, args.start, args.hedge)
         if isinstance(path, Path)
     ]
     arguments.check_outputs(
-        [*inputs, args.out], (args.plot, arguments.PLOT_FORMATS), (args.table, arguments.TABLE_FORMATS)
+        [*inputs, args.out],
+        (args.plot, arguments.PLOT_FORMATS),
+        (args.table, arguments.TABLE_FORMATS),
+        (args.report, report.FORMATS),
     )
+    if args.hedge and args.base_correlation:
+        raise InputError("--hedge is for a fitted model; for base correlations, use `risk --desk`")
     if args.hedge and (args.each or (args.hedge is True and not args.tranches)):
         raise InputError(
             "--hedge needs one joint fit, and a book or tranche quotes; give those, and leave out --each"
         )
     if isinstance(args.hedge, Path) and not args.hedge.is_file():
         raise InputError(f"{args.hedge}: is not a file; give --hedge a deal file of products")
-    model, (curves, tranches, discount) = _model(args), _market(args)
+    model, (curves, tranches, smile, discount) = _model(args), _market(args)
     if args.out:
         fitted.check_destination(args.out, inputs, several=args.each and len(curves or ()) > 1)
     options: dict[str, Any] = {key: getattr(args, key) for key in _PASSED} | {
@@ -177,7 +211,9 @@ def run(args: argparse.Namespace) -> int:
     }
     options |= {} if args.recovery is None else {"recovery": args.recovery}
     with output.progress("fitting") as advance:
-        fit = calibrate(model, curves, tranches, discount=discount, progress=advance, **options)
+        fit = calibrate(
+            model, curves, tranches, options=smile, discount=discount, progress=advance, **options
+        )
     hedges = None
     if args.hedge and fit.days[-1]["status"] == "ok":
         with output.progress("hedging"):
@@ -190,7 +226,12 @@ def run(args: argparse.Namespace) -> int:
     else:
         fit_tables.print_fit(fit)
         fit_tables.print_hedges(fit, hedges or {})
-    return int(not fit.ok or any(line["status"] != "ok" for line in (hedges or {}).values()))
+    lines = [*fit.curves, *fit.tranches, *fit.options, *(hedges or {}).values()]
+    failed = sum(line["status"] != "ok" for line in lines)
+    if report.is_wanted(args):
+        counted = failed, len(lines), "curves and quotes" if hedges is None else "curves, quotes and hedges"
+        report.save(args, "Calibration", fit_report.sections(fit, hedges), inputs, counted)
+    return int(not fit.ok or bool(failed))
 
 
 def _write(args: argparse.Namespace, fit: "Fit", inputs: list[Path]) -> None:
@@ -202,6 +243,6 @@ def _write(args: argparse.Namespace, fit: "Fit", inputs: list[Path]) -> None:
     if args.table:
         save_table(args.table, {name: column.tolist() for name, column in fit.to_frame().items()})
     if args.plot:
-        from jaxcredit.io.plots import plot_fit
+        from jaxcredit.io.plots.fits import plot_fit
 
-        plot_fit(args.plot, fit.curves, fit.tranches)
+        plot_fit(args.plot, fit)

@@ -8,7 +8,8 @@ from jaxcredit.cli.output import number, print_table
 if TYPE_CHECKING:
     from jaxcredit.calibration.report import Fit, Line
 
-_LISTS = {
+HEDGES = {"curves": "with the whole fit following", "curves_fixed_dependence": "with the dependence held"}
+LISTS = {
     "freedom": "the quotes needed",
     "determined": "determined by the quotes",
     "at_bounds": "at a bound",
@@ -69,10 +70,25 @@ def _tranche(line: "Line", dated: bool) -> dict[str, str]:
     return row
 
 
+def _options(fit: "Fit", dated: bool) -> None:
+    rows = []
+    for line in fit.options:
+        row = _head(line, dated) | {key: number(line[key], ",.2f", 1e4) for key in ("market", "model")}
+        row["miss"] = number(line["miss"], "+.2f", 1e4, line.get("standard_error"))
+        rows.append(
+            row | {f"{side} vol.": number(line[f"{side}_volatility"], ".1%") for side in ("market", "model")}
+        )
+    print_table(rows, "Option premiums, in bp")
+    misses = [1e4 * abs(line["miss"]) for line in fit.options if line["miss"] is not None]
+    if misses:
+        print(f"miss of the premiums: mean {statistics.mean(misses):.2f} bp, worst {max(misses):.2f} bp")
+
+
 def print_fit(fit: "Fit") -> None:
     dated = len({line["date"] for line in (*fit.curves, *fit.tranches)}) > 1
     _curves(fit, dated)
     print_table([_tranche(line, dated) for line in fit.tranches])
+    _options(fit, dated)
     for line in (line for line in fit.tranches if "basis" in line):
         print(
             f"tranche basis: the tranches pay for {line['basis']:+.2%} protection beside the quoted "
@@ -87,10 +103,10 @@ def print_fit(fit: "Fit") -> None:
                 f"{x:.4f} at {tenor:g}Y" for tenor, x in zip(*day["basis"].values(), strict=True)
             )
             print(f"{prefix}index basis: the names' quotes were scaled by {factors}")
-        for key, label in _LISTS.items():
+        for key, label in LISTS.items():
             if day.get(key):
                 print(f"{prefix}{label}: {_some(day[key])}")
-    for key, label in _LISTS.items():
+    for key, label in LISTS.items():
         paths = [path for line in fit.curves for path in line.get(key, ())]
         if paths:
             print(
@@ -100,34 +116,38 @@ def print_fit(fit: "Fit") -> None:
         print(f"held: {_some([path for path, reason in fit.held.items() if reason == why])} ({why})")
 
 
-def print_hedges(fit: "Fit", hedges: dict[str, Any]) -> None:
+def hedge_columns(fit: "Fit", hedges: dict[str, Any], table: str) -> dict[str, Any]:
+    """A `path` for each quote, and a column for each product that has this table of derivatives."""
+    import numpy as np
+
     from jaxcredit.market.dates import tenor_label
 
-    tenors = {line["name"]: line["tenors"] for line in fit.curves}
-    titles = {"curves": "with the whole fit following", "curves_fixed_dependence": "with the dependence held"}
-    for table, title in titles.items():
-        rows: dict[str, dict[str, str]] = {}
-        for key, found in hedges.items():
-            slopes = {
-                f"{name} {tenor_label(t)}": x
-                for name, row in found.get(table, {}).items()
-                for t, x in zip(tenors[name], row, strict=True)
+    tenors, columns = {line["name"]: line["tenors"] for line in fit.curves}, dict[str, Any](path=[])
+    for key, line in ((key, line) for key, line in hedges.items() if table in line):
+        slopes = {
+            f"{name} {tenor_label(t)}": x
+            for name, row in line[table].items()
+            for t, x in zip(tenors[name], row, strict=True)
+        }
+        if table == "curves":
+            slopes |= {
+                f"{name} {part}": x for name, row in line["tranches"].items() for part, x in row.items()
             }
-            if table == "curves":
-                slopes |= {
-                    f"{name} {part}": x
-                    for name, row in found.get("tranches", {}).items()
-                    for part, x in row.items()
-                }
-            for quote, slope in slopes.items():
-                rows.setdefault(quote, {"quote": quote})[key] = number(slope, ".4g")
-        print_table(
-            list(rows.values()), f"\nChange in the buyer's value per unit of each quote (bp per bp), {title}"
-        )
-    print_table(
-        [
-            {"product": key, "status": found["status"]}
-            for key, found in hedges.items()
-            if found["status"] != "ok"
+            slopes |= line.get("options", {})
+        head = f"{key} (CVA)" if line["figure"] == "cva" else key
+        columns |= {"path": list(slopes), head: np.array(list(slopes.values()))}
+    return columns
+
+
+def print_hedges(fit: "Fit", hedges: dict[str, Any]) -> None:
+    for table, title in HEDGES.items():
+        columns = hedge_columns(fit, hedges, table)
+        quotes = columns.pop("path")
+        rows = [
+            {"quote": quote} | {key: number(x[i], ".4g") for key, x in columns.items()}
+            for i, quote in enumerate(quotes)
         ]
+        print_table(rows, f"\nChange in value per unit of each quote (bp per bp), {title}")
+    print_table(
+        [{"product": key, "status": line["status"]} for key, line in hedges.items() if line["status"] != "ok"]
     )

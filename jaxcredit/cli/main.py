@@ -3,13 +3,14 @@
 import argparse
 import gc
 import os
+import shlex
 import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from jaxcredit import __version__
-from jaxcredit.cli import calibrate, output, price, reproduce, risk, runtime, sweep
+from jaxcredit.cli import calibrate, output, price, report, reproduce, risk, runtime, sweep
 from jaxcredit.errors import InputError
 
 _COMMANDS = {"price": price, "risk": risk, "sweep": sweep, "calibrate": calibrate, "reproduce": reproduce}
@@ -35,6 +36,8 @@ def _parser() -> argparse.ArgumentParser:
         )
         module.add_arguments(command)
         command.add_argument("--json", action="store_true", help="print JSON, in decimals at full precision")
+        if name != "reproduce":
+            report.add_argument(command)
         runtime.add_arguments(command)
     return parser
 
@@ -43,6 +46,8 @@ def main(arguments: Sequence[str] | None = None, configure: bool = False) -> int
     """Run a command and return its exit status. With `configure`, set up JAX for a process of its own."""
     try:
         args = _parser().parse_args(arguments)
+        args.line = shlex.join(["jaxcredit", *(sys.argv[1:] if arguments is None else arguments)])
+        output.SAID.clear()
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: output.say("warning", message)
             warnings.filterwarnings("ignore", ".*(persistent compilation cache|was not priced)")

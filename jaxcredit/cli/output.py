@@ -10,9 +10,13 @@ from typing import Any
 
 _STRICT = json.JSONEncoder(allow_nan=False)
 
+SAID: list[tuple[str, str]] = []
+"""The running command's notes and warnings, for its report."""
+
 
 def say(kind: str, *messages: object) -> None:
     for message in messages:
+        SAID.append((kind, str(message)))
         print(f"{kind}: {message}", file=sys.stderr)
 
 

@@ -8,56 +8,121 @@ examples:
 """
 
 import argparse
+import itertools
 from pathlib import Path
 from typing import Any
 
-from jaxcredit.cli import arguments, books, output
+from jaxcredit.cli import arguments, books, output, report
+from jaxcredit.errors import InputError
 
-_IN_CURRENCY = ("clean_upfront", "dirty_upfront", "accrued", "value")
+_IN_CURRENCY = ("clean_upfront", "dirty_upfront", "accrued", "value", "option_price", "cva", "dva")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     arguments.add_deals(parser)
     arguments.add_tables(parser)
-    parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the spreads and default-count laws")
+    parser.add_argument(
+        "--plot", type=Path, metavar="FILE", help="draw spreads, exposures, smiles and laws of defaults"
+    )
 
 
 def _cell(key: str, value: float, error: float | None) -> tuple[str, str]:
-    if key == "spread":
-        return "spread (bp)", output.number(value, ",.4f", 1e4, error)
+    if key.endswith("spread") or key == "basis":
+        return f"{key.replace('_', ' ')} (bp)", output.number(value, ",.4f", 1e4, error)
     return key.replace("_", " "), output.number(value, ",.2f" if abs(value) >= 1000 else ".8g", error=error)
 
 
-def _print(found: dict[str, dict[str, Any]]) -> None:
+def _print_lists(key: str, line: dict[str, Any]) -> None:
+    errors = line.get("standard_error", {})
+    if "probabilities" in line:
+        pairs = zip(
+            line["probabilities"], errors.get("probabilities") or itertools.repeat(None), strict=False
+        )
+        rows = [
+            {"defaults": str(k), "probability": output.number(p, error=e)}
+            for k, (p, e) in enumerate(pairs)
+            if p >= 1e-9
+        ]
+        output.print_table(rows, f"{key} (probabilities under 1e-9 left out)")
+    if "times" in line:
+        rows = [
+            {"years": f"{time:.2f}"}
+            | dict(_cell(name, line[name][i], None) for name in ("expected_exposure", "potential_exposure"))
+            for i, time in enumerate(line["times"])
+        ]
+        output.print_table(rows, key)
+
+
+def _print(lines: dict[str, dict[str, Any]]) -> None:
+    """Products whose first figures are the same share a table."""
     tables: dict[tuple, list] = {}
-    laws = []
-    for key, result in found.items():
-        errors = result.get("standard_error", {})
-        figures = {name: x for name, x in result.items() if isinstance(x, float)}
-        row = {"product": key} | dict(_cell(name, x, errors.get(name)) for name, x in figures.items())
-        row |= {"method": result["method"], "status": "" if result["status"] == "ok" else result["status"]}
-        tables.setdefault(tuple(figures)[:2], []).append(row)
-        if "step_bias" in result:
-            biases = dict(_cell(name, x, None) for name, x in result["step_bias"].items() if name in figures)
-            tables[tuple(figures)[:2]].append({"product": "  step bias"} | biases)
-        if "probabilities" in result:
-            pairs = zip(result["probabilities"], errors.get("probabilities") or [None] * 10**4, strict=False)
-            rows = [
-                {"defaults": str(k), "probability": output.number(p, error=e)}
-                for k, (p, e) in enumerate(pairs)
-                if p >= 1e-9
-            ]
-            laws.append((rows, f"{key} (probabilities under 1e-9 left out)"))
-    for table in tables.values():
-        output.print_table(table)
-    for rows, title in laws:
-        output.print_table(rows, title)
+    for key, line in lines.items():
+        errors = line.get("standard_error", {})
+        figures = {name: x for name, x in line.items() if isinstance(x, float)}
+        row = {"product": key} | dict(_cell(name, x, errors.get(name) or None) for name, x in figures.items())
+        rows = tables.setdefault(tuple(figures)[:2], [])
+        rows.append(
+            row | {"method": line["method"], "status": "" if line["status"] == "ok" else line["status"]}
+        )
+        if "step_bias" in line:
+            biases = dict(_cell(name, x, None) for name, x in line["step_bias"].items() if name in figures)
+            rows.append({"product": "  step bias"} | biases)
+    for rows in tables.values():
+        output.print_table(rows)
+    for key, line in lines.items():
+        _print_lists(key, line)
+
+
+def _totals(book: Any, columns: dict[str, Any]) -> dict[str, Any]:
+    """An index's price is no amount, and a netting set's value is its trades' again."""
+    import numpy as np
+
+    from jaxcredit.risk.totals import references, totals
+
+    amounts = {key: columns[key] for key in _IN_CURRENCY if key in columns}
+    if "forward_spread" in columns:
+        amounts["option_price"] = np.where(np.isnan(columns["forward_spread"]), np.nan, columns["price"])
+    if "cva" in columns:
+        amounts["value"] = np.where(np.isnan(columns["cva"]), columns["value"], np.nan)
+    return totals(references(book), amounts, columns["status"] == "ok")
+
+
+def _draw(args: argparse.Namespace, results: Any, book: Any) -> list[Any]:
+    """Write any plot, and return the report's."""
+    from jaxcredit.io.html_page import picture
+    from jaxcredit.io.plots.books import plot_panels, price_panels
+
+    panels = price_panels(results.to_dict(), book)
+    if args.plot and not panels:
+        raise InputError(
+            f"{args.plot}: no product has a spread, a profile or a law to draw; leave out --plot"
+        )
+    if args.plot:
+        plot_panels(args.plot, panels)
+    return [picture("Plots", lambda buffer: plot_panels(buffer, panels))] if panels and args.report else []
+
+
+def _report(
+    args: argparse.Namespace, deal: Any, columns: dict[str, Any], sums: dict[str, Any], plots: list
+) -> None:
+    from jaxcredit.io.html_page import table
+
+    single = {key: column for key, column in columns.items() if "[" not in key}
+    by = next((key for key in _IN_CURRENCY if key in columns), None)
+    sections = [
+        *plots,
+        table("Prices", {"id": list(deal.products)} | single, "Spreads are decimals: 0.01 is 100 bp.", by),
+    ]
+    if sums.keys() & _IN_CURRENCY:
+        sections.append(books.totals_section(sums, by))
+    sections += report.model_sections(deal.model, deal.valuation_date)
+    failed = int((columns["status"] != "ok").sum())
+    report.save(args, "Prices", sections, deal.files, (failed, len(deal.products), "products"))
 
 
 def run(args: argparse.Namespace) -> int:
     from jaxcredit.engines.pricer import price
     from jaxcredit.products.book import Book
-    from jaxcredit.risk.totals import references, totals
 
     deal, _ = arguments.load(args)
     books.check_outputs(args, deal, (args.plot, arguments.PLOT_FORMATS))
@@ -66,20 +131,17 @@ def run(args: argparse.Namespace) -> int:
     with output.progress("pricing"):
         results = price(deal.model, book, **arguments.engine(args))
     columns = results._columns()
-    priced = columns["status"] == "ok"
-    sums = totals(references(book), {key: columns[key] for key in _IN_CURRENCY if key in columns}, priced)
-    simulated = [key for key, method in zip(book.ids, columns["method"], strict=True) if method != "exact"]
-    output.say("warning", *(f"{key}: {results[key].warning}" for key in simulated if results[key].warning))
-    if args.plot and not args.process_id:
-        from jaxcredit.io.plots import plot_prices
-
-        plot_prices(args.plot, results.to_dict())
+    sums = _totals(book, columns)
+    output.say("warning", *results._warnings())
+    plots = _draw(args, results, book) if (args.plot or args.report) and not args.process_id else []
     books.save(args, {"id": book.ids} | columns, sums)
     if args.json:
         output.print_json(results.to_dict())
-        return int(not priced.all())
-    if not books.is_left_to_file(args, book.ids, columns["status"]):
-        _print(results.to_dict())
-    if len(book) > 1 and sums.keys() & _IN_CURRENCY:
-        books.print_totals(sums, _IN_CURRENCY)
-    return int(not priced.all())
+    else:
+        if not books.is_left_to_file(args, book.ids, columns["status"]):
+            _print(results.to_dict())
+        if len(book) > 1 and sums.keys() & _IN_CURRENCY:
+            books.print_totals(sums, _IN_CURRENCY)
+    if report.is_wanted(args):
+        _report(args, deal, columns, sums, plots)
+    return int((columns["status"] != "ok").any())

@@ -1,62 +1,41 @@
-"""Differentiate a deal's spreads in its parameters, or report desk risk.
+"""Differentiate a deal's figures in its parameters or its quotes, or report desk risk.
 
 examples:
   jaxcredit risk deal.toml
   jaxcredit risk deal.toml --wrt 'name.*.intensity' --wrt model.correlation
   jaxcredit risk deal.toml --wrt 'product.*.maturity'
+  jaxcredit risk fitted.toml netting.toml --quotes curves.csv
   jaxcredit risk trades.csv --desk --quotes curves.csv --rate 0.04 --date 2025-04-01 --table risk.csv
+  jaxcredit risk skew.toml trades.csv --desk --quotes curves.csv --scenarios moves.csv --report desk.html
 """
 
 import argparse
-from typing import TYPE_CHECKING
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-from jaxcredit.cli import arguments, books, output
+from jaxcredit.cli import arguments, books, desk, fit_report, fit_tables, output, report
 from jaxcredit.errors import InputError
 
 if TYPE_CHECKING:
     from jaxcredit.io.deal import Deal
     from jaxcredit.market.quotes import Curves
-    from jaxcredit.risk.desk import DeskRisk
+    from jaxcredit.risk.sensitivities import Sensitivities
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     arguments.add_deals(parser)
     arguments.add_derivatives(parser, "all")
-    about = "for standard_cds: CS01, IR01, recovery risk and jump to default, in currency"
-    parser.add_argument("--desk", action="store_true", help=about)
     arguments.add_tables(parser)
-
-
-def _print_trades(risk: "DeskRisk", figures: tuple[str, ...]) -> None:
-    rows = [
-        {"trade": key}
-        | {name: output.number(line.get(name), ",.2f") for name in figures}
-        | {"status": line["status"]}
-        for key, line in risk.trades.items()
-    ]
-    output.print_table(rows, "To the holder, in currency")
-    rows = [
-        {"trade": key} | {at: output.number(x, ",.2f") for at, x in line.get("bucketed_cs01", {}).items()}
-        for key, line in risk.trades.items()
-    ]
-    output.print_table([row for row in rows if len(row) > 2], "CS01 by tenor")
-
-
-def _desk(args: argparse.Namespace, deal: "Deal", quotes: "Curves | None") -> int:
-    from jaxcredit.risk.desk import FIGURES, desk_risk
-
-    with output.progress("differentiating"):
-        risk = desk_risk(deal.model, deal.products, quotes)
-    ids, columns, totals = list(deal.products), risk._columns(), risk._totals()
-    books.save(args, {"id": ids} | columns, totals)
-    if args.json:
-        output.print_json(risk.to_dict())
-        return int((columns["status"] != "ok").any())
-    if not books.is_left_to_file(args, ids, columns["status"]):
-        _print_trades(risk, FIGURES)
-    if len(ids) > 1:
-        books.print_totals(totals, FIGURES)
-    return int((columns["status"] != "ok").any())
+    add = parser.add_argument
+    add("--plot", type=Path, metavar="FILE", help="draw the largest risks, as .png, .svg or .pdf")
+    add = parser.add_argument_group("standard contracts and options").add_argument
+    add(
+        "--desk",
+        action="store_true",
+        help="value, CS01, IR01, jump to default and the other risks, in currency",
+    )
+    add("--scenarios", type=Path, metavar="FILE", help="also value the book in full under these moves")
+    add("--scenario-table", type=Path, metavar="FILE", help="write each trade's gain under each of them")
 
 
 def _is_standard(deal: "Deal") -> bool:
@@ -65,52 +44,88 @@ def _is_standard(deal: "Deal") -> bool:
     return all(trades.kind.kind == "standard_cds" for trades in Book.of(deal.products).tables)
 
 
-def run(args: argparse.Namespace) -> int:
-    """Quotes and standard contracts alone mean desk risk, also without --desk."""
-    own = args.wrt or args.figure or args.method == "simulation"
-    if args.desk and own:
+def _load(args: argparse.Namespace) -> tuple["Deal", "Curves | None", bool]:
+    """And whether it is for desk risk, which quotes and standard CDSs alone mean even without --desk."""
+    own, asked = args.wrt or args.figure or args.method == "simulation", args.desk or args.scenarios
+    if asked and own:
         raise InputError("--desk has its own figures and method; leave out --wrt, --figure and --method")
-    deal, quotes = arguments.load(
-        args, strip=bool(own), netted=not args.desk and bool(own or not args.quotes)
-    )
-    desk = args.desk or (quotes is not None and not own and _is_standard(deal))
-    if args.totals and not desk:
+    if args.scenario_table and not args.scenarios:
+        raise InputError("--scenario-table goes with --scenarios; give both")
+    if asked or (args.quotes and not own):
+        deal, quotes = arguments.load(args, "desk", [args.scenarios])
+        if asked or _is_standard(deal):
+            return deal, quotes, True
+    return *arguments.load(args, "prices" if own else "refit"), False
+
+
+def run(args: argparse.Namespace) -> int:
+    deal, quotes, is_desk = _load(args)
+    if args.totals and not is_desk:
         raise InputError("--totals sums desk risk; add --desk")
-    if quotes is not None and not own and not desk:
-        deal, _ = arguments.load(args)
-    books.check_outputs(args, deal)
-    output.say("note", *deal.notes)
-    return _desk(args, deal, quotes) if desk else _parameters(args, deal)
-
-
-def _parameters(args: argparse.Namespace, deal: "Deal") -> int:
-    from jaxcredit.risk.sensitivities import sensitivities
-
-    with output.progress("differentiating"):
-        found = sensitivities(
-            deal.model,
-            deal.products,
-            args.wrt,
-            figure=args.figure,
-            layout=deal.layout,
-            **arguments.engine(args),
-        )
-    if args.table:
-        books.save(args, found._columns())
-    output.say(
-        "warning",
-        *(
-            f"{key}: {result.warning}"
-            for key in found.standard_error
-            if (result := found.results[key]).warning
-        ),
+    books.check_outputs(
+        args, deal, (args.plot, arguments.PLOT_FORMATS), (args.scenario_table, arguments.TABLE_FORMATS)
     )
-    failed = {key: status for key, status in found.status.items() if status != "ok"}
+    output.say("note", *deal.notes)
+    if is_desk:
+        return desk.run(args, deal, quotes)
+    return (
+        _parameters(args, deal) if quotes is None or deal.model.needs_hazard else _quotes(args, deal, quotes)
+    )
+
+
+def _finish(
+    args: argparse.Namespace, deal: "Deal", columns: dict[str, Any], status: dict[str, str], more: list
+) -> int:
+    """Write the table, the plot and the report, of a column of paths and one for each product."""
+    books.save(args, columns)
+    failed = [{"product": key, "status": text} for key, text in status.items() if text != "ok"]
+    if (args.plot or args.report) and not args.process_id:
+        from jaxcredit.io.html_page import picture, records, table
+        from jaxcredit.io.plots.books import plot_panels, slope_panels
+
+        panels = slope_panels(columns)
+        if args.plot and panels:
+            plot_panels(args.plot, panels)
+        if args.report:
+            sections = (
+                [picture("Largest derivatives", lambda buffer: plot_panels(buffer, panels))] if panels else []
+            )
+            sections += [
+                *records("Failures", failed),
+                table("Derivatives", columns, "Per unit of each parameter or quote."),
+            ]
+            report.save(
+                args, "Sensitivities", sections + more, deal.files, (len(failed), len(status), "products")
+            )
+    return int(bool(failed))
+
+
+def _quotes(args: argparse.Namespace, deal: "Deal", quotes: "Curves") -> int:
+    """Through a fit that starts from the deal's dynamic model, and reprices every curve."""
+    from jaxcredit.calibration.fit import calibrate
+
+    output.say(
+        "note",
+        f"the {deal.model.kind} model is fitted again to the quotes, as standard contracts with --exact",
+    )
+    with output.progress("fitting") as advance:
+        terms: dict[str, Any] = {"exact": True, "standard": True, "paths": args.paths, "seed": args.seed}
+        fit = calibrate(deal.model, quotes, discount=deal.model.discount, progress=advance, **terms)
+    for line in (line for line in (*fit.days, *fit.curves) if line["status"] != "ok"):
+        raise InputError(f"{args.quotes}: {line.get('name', 'the fit')}: {line['status']}")
+    with output.progress("hedging"):
+        hedges = fit.hedges(deal.products)
     if args.json:
-        output.print_json(found.to_dict())
-        return int(bool(failed))
-    heads = {key: f"d {key}.{args.figure or product.headline}" for key, product in deal.products.items()}
-    keys, by_path = [key for key in heads if key not in failed], found.rows()
+        output.print_json(hedges)
+    else:
+        fit_tables.print_hedges(fit, hedges)
+    status = {key: line["status"] for key, line in hedges.items()}
+    more = fit_report.sections(fit) if args.report else []
+    return _finish(args, deal, fit_tables.hedge_columns(fit, hedges, "curves"), status, more)
+
+
+def _print(slopes: "Sensitivities", heads: dict[str, str]) -> None:
+    keys, by_path = [key for key in heads if slopes.status[key] == "ok"], slopes.rows()
     for first in range(0, len(keys), 6):
         rows = [
             {"parameter": path}
@@ -118,7 +133,27 @@ def _parameters(args: argparse.Namespace, deal: "Deal") -> int:
             for path, row in by_path.items()
         ]
         output.print_table(rows, "Per unit of the parameter; for a spread and a rate, that is bp per bp")
-    output.print_table([{"product": key, "status": status} for key, status in failed.items()])
-    if any(product.kind == "standard_cds" for product in deal.products.values()):
-        output.say("note", "--desk gives CS01, IR01, recovery risk and jump to default")
-    return int(bool(failed))
+    output.print_table(
+        [{"product": key, "status": text} for key, text in slopes.status.items() if text != "ok"]
+    )
+
+
+def _parameters(args: argparse.Namespace, deal: "Deal") -> int:
+    from jaxcredit.risk.sensitivities import sensitivities
+
+    terms = {"figure": args.figure, "layout": deal.layout} | arguments.engine(args)
+    with output.progress("differentiating"):
+        slopes = sensitivities(deal.model, deal.products, args.wrt, **terms)
+    output.say("warning", *slopes.results._warnings())
+    if args.json:
+        output.print_json(slopes.to_dict())
+    else:
+        _print(
+            slopes,
+            {key: f"d {key}.{args.figure or product.headline}" for key, product in deal.products.items()},
+        )
+        if any(product.kind.startswith("standard") for product in deal.products.values()):
+            output.say("note", "--desk gives CS01, IR01, recovery risk and jump to default")
+    columns = slopes._columns() if args.table or args.plot or args.report else {}
+    more = report.model_sections(deal.model, deal.valuation_date) if args.report else []
+    return _finish(args, deal, columns, slopes.status, more)

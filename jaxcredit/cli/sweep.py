@@ -13,7 +13,7 @@ import math
 from pathlib import Path
 from typing import Any
 
-from jaxcredit.cli import arguments, output
+from jaxcredit.cli import arguments, output, report
 from jaxcredit.errors import InputError
 
 _MOST_VALUES = 10**8
@@ -63,6 +63,30 @@ def _axes(texts: list[str]) -> dict[str, Any]:
     return axes
 
 
+def _report(
+    args: argparse.Namespace, deal: Any, axes: dict[str, Any], sample: Any, drawn: list[str], counted: Any
+) -> None:
+    import numpy as np
+
+    from jaxcredit.io.html_page import picture, records
+    from jaxcredit.io.plots.sweeps import plot_sweep
+
+    def extent(values: Any) -> dict[str, float]:
+        finite = values[np.isfinite(values)]
+        return {"lowest": float(finite.min()), "highest": float(finite.max())} if finite.size else {}
+
+    sections = (
+        [picture("Plots", lambda buffer: plot_sweep(buffer, sample, drawn))]
+        if sample.values.keys() & set(drawn)
+        else []
+    )
+    sections += records("Axes", [{"path": path, "points": len(x)} | extent(x) for path, x in axes.items()])
+    figures = [{"figure": name} | extent(x) for name, x in sample.values.items() if x.dtype.kind == "f"]
+    sections += records("Figures", figures, f"Over the points that are drawn. {args.out} holds every point.")
+    sections += report.model_sections(deal.model, deal.valuation_date)
+    report.save(args, "Sweep", sections, deal.files, counted)
+
+
 def run(args: argparse.Namespace) -> int:
     from jaxcredit.io.sweep_store import Store
     from jaxcredit.io.writing import check_fits
@@ -70,7 +94,10 @@ def run(args: argparse.Namespace) -> int:
 
     (deal, _), axes = arguments.load(args), _axes(args.vary)
     arguments.check_outputs(
-        deal.files, (args.out, (".xlsx", ".csv", ".parquet")), (args.plot, arguments.PLOT_FORMATS)
+        deal.files,
+        (args.out, (".xlsx", ".csv", ".parquet")),
+        (args.plot, arguments.PLOT_FORMATS),
+        (args.report, report.FORMATS),
     )
     with output.progress("sweeping") as advance:
         sweeper = Sweeper(
@@ -92,14 +119,14 @@ def run(args: argparse.Namespace) -> int:
         if args.process_id:
             return 0
         failed, sample = store.finish()
+    headlines = [
+        f"{key}.{args.figure or x.headline}" for key, x in itertools.islice(deal.products.items(), 12)
+    ]
+    drawn = headlines + [name for name in sample.values if "/d" in name]
     if args.plot:
-        from jaxcredit.io.plots import plot_sweep
+        from jaxcredit.io.plots.sweeps import plot_sweep
 
-        drawn = [
-            f"{key}.{args.figure or product.headline}"
-            for key, product in itertools.islice(deal.products.items(), 12)
-        ]
-        plot_sweep(args.plot, sample, drawn + [name for name in sample.values if "/d" in name])
+        plot_sweep(args.plot, sample, drawn)
     if args.json:
         output.print_json(
             {"out": str(args.out), "points": sweeper.points, "failed": failed, "columns": store.columns}
@@ -111,4 +138,6 @@ def run(args: argparse.Namespace) -> int:
         )
     if failed:
         output.say("warning", f"{failed:,} point(s) failed; the status columns say why")
+    if args.report:
+        _report(args, deal, axes, sample, drawn, (failed, sweeper.points, "points"))
     return int(failed > 0)

@@ -130,10 +130,12 @@ def advance(
     hazard: Float[Array, "piece trade"],
     which: Int[Array, "trade"] | None,
     reversible: bool,
+    shift: Float[Array, "trade"] | None = None,
 ) -> Legs:
     """Carry the legs across the segments. `which` picks each trade's schedule, if there are several.
 
-    The loop stops where the padding starts, unless it must be `reversible` for derivatives.
+    The loop stops where the padding starts, unless it must be `reversible` for derivatives. Each trade's
+    zero rates are higher by its `shift`.
     """
 
     def cross(legs: Legs, term: Terms) -> tuple[Legs, None]:
@@ -142,6 +144,10 @@ def advance(
             rate = hazard[0] if len(hazard) == 1 else hazard[term.piece]
         else:
             rate = jnp.take_along_axis(hazard, term.piece[None], axis=0)[0]
+        if shift is not None:
+            late = shift * term.lag  # a few days' interest, so three terms of its exponential are exact
+            paid = term.coupon * (1 - late * (1 - late / 2 * (1 - late / 3)))
+            term = term._replace(interest=term.interest + shift * term.width, coupon=paid)
         spent = rate * term.width
         decayed, mean, moment = exponential_moments(spent + term.interest)
         premium = spent * (term.accrued * mean + term.accruing * moment) + term.coupon * decayed

@@ -39,6 +39,8 @@ class Options:
     """Probabilities of 1 will stay at 1, and never be differentiated."""
     fixed_contagion: bool = False
     """The same for a contagion of 0."""
+    quiet: bool = False
+    """Doubts about the model are not raised."""
 
     def __post_init__(self) -> None:
         if self.method not in ("auto", "exact", "simulation"):

@@ -16,7 +16,7 @@ from jaxcredit.engines.planner import make_plan
 from jaxcredit.engines.refine import refined, shortfalls, warn_of_doubts
 from jaxcredit.engines.results import Priced, Result, Results
 from jaxcredit.engines.standard import price_one, with_quote
-from jaxcredit.errors import InputError, ModelWarning, place
+from jaxcredit.errors import ModelWarning, place, wrong_kind
 from jaxcredit.market.discount import CirRate
 from jaxcredit.models.arrays import as_data, rate_knots
 from jaxcredit.models.base import Model
@@ -32,7 +32,8 @@ _MOST_WARNINGS = 20
 def check_model(model: Any) -> None:
     if not isinstance(model, Model):
         order = "; the model comes first, then the products" * isinstance(model, Product | Mapping | list)
-        raise InputError(f"model is a {type(model).__name__}; give a model, such as jaxcredit.Hazard{order}")
+        hint = "; this has one as its `model`" * ("model" in dir(model))
+        raise wrong_kind("model", model, f"a model, such as jaxcredit.Hazard(...){order}{hint}")
 
 
 def _layout(model: Model) -> tuple:
@@ -184,6 +185,11 @@ def _priced(model: Model, products: Products, options: Options) -> Any:
     return Pricer._with(
         [model], products, dataclasses.replace(options, tight=seen is None, whole=True)
     ).first(model)
+
+
+def price_quietly(model: Model, products: Products, paths: int = DEFAULT_PATHS, seed: int = 0) -> Any:
+    """`price`, for a caller that reads the statuses itself."""
+    return _priced(model, products, Options("auto", paths, seed, quiet=True))
 
 
 def _warn_of_failures(priced: Result | Results) -> None:

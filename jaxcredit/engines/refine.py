@@ -61,7 +61,7 @@ def refined(model: Any, book: Book, options: Options, pricing: Pricing) -> list[
         positions = book.with_members(wanted)
         asked = np.isin(positions, wanted) if positions is not wanted else np.ones(len(wanted), bool)
         plan = make_plan(model, [model], book.take(positions), current)
-        if current is options:
+        if current is options and not options.quiet:
             warn_of_doubts([model], plan)
         parts = pricing(plan, positions)
         if is_traced(parts):

@@ -245,6 +245,12 @@ class Results(Mapping[str, Result]):
                         lines[position] = dict(zip(columns, row, strict=True), method="exact", status="ok")
         return {key: lines.get(position) or self[key].to_dict() for position, key in enumerate(self._ids)}
 
+    def _warnings(self) -> list[str]:
+        """Of a book's results."""
+        doubtful = (part for part in self._parts if part.result.paths or part.result.note)
+        keys = [self._ids[position] for part in doubtful for position in part.positions.tolist()]
+        return [f"{key}: {self[key].warning}" for key in keys if self[key].warning]
+
     def _columns(self) -> dict[str, np.ndarray]:
         """Of a book's results: a column for each figure, or each entry of one, then `method` and `status`."""
         columns: dict[str, np.ndarray] = {}

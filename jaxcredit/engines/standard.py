@@ -59,12 +59,18 @@ class Discounted(NamedTuple):
         return values[which] if len(values) > 1 else values
 
     def legs(
-        self, hazard: Float[Array, "piece trade"], which: Int[Array, "trade"], reversible: bool
+        self,
+        hazard: Float[Array, "piece trade"],
+        which: Int[Array, "trade"],
+        reversible: bool,
+        shift: Float[Array, "trade"] | None = None,
     ) -> tuple[Float[Array, "trade"], Float[Array, "trade"]]:
         """At cash settlement: the protection leg for a loss of 1, and the clean annuity."""
         several = which if len(self.rebate) > 1 else None
-        legs = isda.advance(isda.today(hazard[0]), self.terms, hazard, several, reversible)
+        legs = isda.advance(isda.today(hazard[0]), self.terms, hazard, several, reversible, shift)
         settled = self.of_trades(self.settled, which)
+        if shift is not None:
+            settled *= jnp.exp(-shift * self.of_trades(self.settlement, which))
         return legs.protection / settled, legs.annuity / settled - self.of_trades(self.rebate, which)
 
     def shifted(self, rate: Float[Array, ""]) -> "Discounted":
@@ -89,12 +95,12 @@ def price_rows(contracts: Discounted, rows: dict[str, Array], reversible: bool) 
     """Price trades given by `which` schedule, `coupon`, `notional`, `recovery`, and either `hazard`
     [trade, piece] or the `quoted_coupon` and `quoted_upfront` that a flat hazard rate must reprice.
 
-    Also returns each one's first hazard rate.
+    A `shift` raises a trade's zero rates. Also returns each one's first hazard rate.
     """
     fraction, which = 1 - rows["recovery"], rows["which"]
 
     def value(flat: Float[Array, "trade"]) -> Array:
-        protection, annuity = contracts.legs(flat[None], which, reversible)
+        protection, annuity = contracts.legs(flat[None], which, reversible, rows.get("shift"))
         return fraction * protection - rows["quoted_coupon"] * annuity - rows["quoted_upfront"]
 
     if "hazard" in rows:
@@ -104,7 +110,7 @@ def price_rows(contracts: Discounted, rows: dict[str, Array], reversible: bool) 
             value, (rows["quoted_coupon"] + rows["quoted_upfront"] / 4) / fraction
         )
         hazard = flat[None]
-    protection, annuity = contracts.legs(hazard, which, reversible)
+    protection, annuity = contracts.legs(hazard, which, reversible, rows.get("shift"))
     rebate = contracts.of_trades(contracts.rebate, which)
     terms, factor = (rows["coupon"], rows["notional"], rebate), rows.get("factor")
     if factor is None:

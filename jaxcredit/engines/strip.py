@@ -25,6 +25,8 @@ class Rows(NamedTuple):
     recovery: Float[Any, "curve"]
     quoted: Bool[Any, "curve tenor"]
     which: Int[Any, "curve"]
+    shift: Float[Any, "curve"] | None = None
+    """Added to all of its day's zero rates."""
 
 
 class Stripped(NamedTuple):
@@ -43,6 +45,7 @@ class Ladder(NamedTuple):
     open: isda.Terms
     settled: Float[Any, "tenor day"]
     rebate: Float[Any, "tenor day"]
+    settlement: Float[Any, "tenor day"]
 
 
 def check_discount(discount: Discount) -> None:
@@ -69,9 +72,9 @@ def _ladder(days: Sequence[Day], quoted: Bool[np.ndarray, "curve tenor"], padded
     def of_day(segments: isda.Segments, day: Day) -> Ladder:
         discount = isda.on_host_if_seen(day.discount)
         terms = isda.discounted(segments, discount)
-        settled = discount.factor(np.array([schedule.settlement for schedule in day.schedules]))
+        settlement = np.array([schedule.settlement for schedule in day.schedules])
         rebate = np.array([schedule.rebate for schedule in day.schedules])
-        return Ladder(rows_of(terms, 0), rows_of(terms, 1), settled, rebate)
+        return Ladder(rows_of(terms, 0), rows_of(terms, 1), discount.factor(settlement), rebate, settlement)
 
     ladders = [of_day(rows_of(table, number), day) for number, day in enumerate(days)]
     ladders += ladders[-1:] * (bucket(len(days), 1, 4) - len(days))
@@ -92,16 +95,17 @@ def _strip(ladder: Ladder, rows: Rows, reversible: bool) -> Stripped:
 
     def next_tenor(state: tuple[Array, Array], tenor: tuple) -> tuple[tuple[Array, Array], tuple]:
         (hazard, first), (rung, piece, coupon, upfront, quoted) = state, tenor
-        factor, rebate = (x[0] if which is None else x[which] for x in (rung.settled, rung.rebate))
+        factor, rebate, settlement = (x[0] if which is None else x[which] for x in rung[2:])
+        factor = factor if rows.shift is None else factor * jnp.exp(-rows.shift * settlement)
         coupon, upfront = jnp.where(quoted, coupon, 0.01), jnp.where(quoted, upfront, 0.0)
-        before = isda.advance(isda.today(fraction), rung.known, hazard, which, reversible)
+        before = isda.advance(isda.today(fraction), rung.known, hazard, which, reversible, rows.shift)
 
         def extended(rate: Float[Array, "curve"]) -> Float[Array, "piece curve"]:
             return jnp.where(pieces[:, None] >= first[None], rate[None], hazard)
 
         def legs(rate: Float[Array, "curve"]) -> tuple[Array, Array]:
-            found = isda.advance(before, rung.open, extended(rate), which, reversible)
-            return fraction * found.protection / factor, found.annuity / factor - rebate
+            whole = isda.advance(before, rung.open, extended(rate), which, reversible, rows.shift)
+            return fraction * whole.protection / factor, whole.annuity / factor - rebate
 
         def value(rate: Float[Array, "curve"]) -> Float[Array, "curve"]:
             protection, annuity = legs(rate)

@@ -1,24 +1,29 @@
 """A blotter: a product a row, and a column a term. It is read and checked by columns."""
 
+import dataclasses
 import datetime as dt
-from collections.abc import Callable, Mapping
-from pathlib import Path
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxcredit.errors import InputError, place
 from jaxcredit.io import cells, headers
-from jaxcredit.io.blotter_terms import LABELS, REALS, Blotter
+from jaxcredit.io.blotter_terms import AGREEMENT, LABELS, REALS, Blotter
+from jaxcredit.io.frames import Source, label_of, stem_of
+from jaxcredit.io.headers import Roles
 from jaxcredit.io.netting_sets import Agreement
 from jaxcredit.io.pool import refuse_misspelt
 from jaxcredit.io.reading import IGNORE, Reading
 from jaxcredit.io.sheet import Sheet, flag, read_sheet
 from jaxcredit.models.names import Roster
 from jaxcredit.numerics.labels import Labels
+from jaxcredit.products.base import Product
 from jaxcredit.products.book import Book
-from jaxcredit.products.catalogue import product_class
+from jaxcredit.products.catalogue import PRODUCTS, product_class
 from jaxcredit.products.netting import NettingSet
+from jaxcredit.products.options import Option
+from jaxcredit.products.traded import StandardIndex
 
 _ROLES = {key: (key.replace("_", " "),) for key in (*LABELS, *REALS)} | {
     "id": ("id", "trade id", "trade", "deal id", "trade number", "trade no", "trade ref", "deal", "ticket"),
@@ -86,6 +91,15 @@ def _kinds(sheet: Sheet, index: int | None, default: str) -> Labels:
     return sheet.converted(index, lambda cell: product_class(cell or default)).map(lambda kind: kind)
 
 
+def _roles(sheet: Sheet, kinds: Sequence[type[Product]], defaults: Mapping[str, Any]) -> Roles:
+    """The terms of options, indices and netting sets are common words, and count only beside such trades."""
+    netted = "counterparty" in defaults or any(header.words == ("counterparty",) for header in sheet.headers)
+    plain = [kind for kind in PRODUCTS.values() if not issubclass(kind, Option | StandardIndex | NettingSet)]
+    terms = {each.name for kind in (*plain, *kinds) for each in dataclasses.fields(kind)}
+    unused = {*LABELS, *REALS} - terms - set(AGREEMENT if netted else ())
+    return {key: phrases for key, phrases in _ROLES.items() if key not in unused}
+
+
 def _check_currency(sheet: Sheet, indices: dict[str, int]) -> None:
     if (
         "currency" in indices
@@ -130,30 +144,32 @@ def _check_sides(sheet: Sheet, indices: dict[str, int]) -> None:
 
 
 def read_blotter(
-    path: Path, reading: Reading, defaults: Mapping[str, Any], date: dt.date | None, names: Roster
+    path: Source, reading: Reading, defaults: Mapping[str, Any], date: dt.date | None, names: Roster
 ) -> tuple[Book, list[Agreement], list[str]]:
     """The trades, what they say of their counterparties, and notes.
 
     `defaults` serve for blank cells and absent columns.
     """
-    with place(path):
+    with place(label_of(path)):
         sheet = read_sheet(path, reading, lambda header: bool(headers.role_of(header, _ROLES, _CURRENCIES)))
         typed = _typed(sheet)
-        indices = sheet.take_all(_ROLES, _CURRENCIES) | typed
-        refuse_misspelt(sheet, [key for key in _ROLES if key not in indices and len(key) > 4])
+        typed |= sheet.take_all({"kind": _ROLES["kind"]}, _CURRENCIES)
+        if "kind" not in typed and "kind" not in defaults:
+            raise sheet.missing("each trade's kind", "add a column kind, of standard_cds or another product")
+        kinds = _kinds(sheet, typed.get("kind"), defaults.get("kind", ""))
+        roles = _roles(sheet, kinds.values, defaults)
+        indices = sheet.take_all({key: roles[key] for key in roles if key != "kind"}, _CURRENCIES) | typed
+        refuse_misspelt(sheet, [key for key in roles if key not in indices and len(key) > 4])
         _check_sides(sheet, indices)
         _check_currency(sheet, indices)
-        if "kind" not in indices and "kind" not in defaults:
-            raise sheet.missing("each trade's kind", "add a column kind, of standard_cds or another product")
-        kinds = _kinds(sheet, indices.get("kind"), defaults.get("kind", ""))
-        ids = _ids(sheet, indices.get("id"), path.stem)
+        ids = _ids(sheet, indices.get("id"), stem_of(path))
         terms = {key: x for key, x in defaults.items() if key != "kind"}
         blotter = Blotter(sheet, indices, terms, date)
         tables = tuple(
             blotter.trades(kind, np.flatnonzero(kinds.codes == code))
             for code, kind in enumerate(kinds.values)
         )
-        notes = sheet.finish("a row a trade", [key for key in _ROLES if key != "currency"])
+        notes = sheet.finish("a row a trade", [key for key in roles if key != "currency"])
         for trades in tables:
             blotter.check(trades, names)
         is_trade = kinds.where(lambda kind: kind is not NettingSet)
@@ -161,7 +177,7 @@ def read_blotter(
             Agreement([ids[row] for row in rows.tolist()], own)
             for rows, own in blotter.agreements(np.flatnonzero(is_trade)).values()
         ]
-    return Book(ids, tables), agreements, [f"{path}: {note}" for note in notes]
+    return Book(ids, tables), agreements, [f"{label_of(path)}: {note}" for note in notes]
 
 
 TERMS = ("kind", *LABELS, *REALS)

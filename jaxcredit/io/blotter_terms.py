@@ -31,7 +31,7 @@ LABELS = tuple(
 )
 
 
-_AGREEMENT = ("counterparty", "own", "threshold", "margin_period", "confidence")
+AGREEMENT = ("counterparty", "own", "threshold", "margin_period", "confidence")
 """Terms of a netting set, which any trade's row may give."""
 
 
@@ -137,15 +137,15 @@ class Blotter:
         """By counterparty: which of these rows are its trades, and the terms of its netting set."""
         if "counterparty" not in self.labels and "counterparty" not in self.defaults:
             return {}
-        columns = {key: self.labels[key] for key in _AGREEMENT if key in self.labels}
-        for key in (key for key in _AGREEMENT if key in self.reals):
+        columns = {key: self.labels[key] for key in AGREEMENT if key in self.labels}
+        for key in (key for key in AGREEMENT if key in self.reals):
             columns[key] = Labels.of([None if x != x else x for x in self.reals[key].tolist()])
         parties = self._label(NettingSet, "counterparty", rows, self.defaults.get("counterparty"))
         agreements = {}
         for code, party in enumerate(parties.values):
             own, terms = (
                 rows[parties.codes == code],
-                {k: x for k, x in self.defaults.items() if k in _AGREEMENT},
+                {k: x for k, x in self.defaults.items() if k in AGREEMENT},
             )
             for key, column in columns.items():
                 given = own[column.where(lambda value: value is not None)[own]]
@@ -186,9 +186,7 @@ class Blotter:
         defaults = {key: None if x is dataclasses.MISSING else x for key, x in usual.items()} | dict(
             self.defaults
         )
-        for key in (
-            (self.labels | self.reals).keys() - usual.keys() - {"reference", "references", *_AGREEMENT}
-        ):
+        for key in (self.labels | self.reals).keys() - usual.keys() - {"reference", "references", *AGREEMENT}:
             self.refuse(
                 rows, self._filled(key, rows), key, f"a {kind.kind} has no {key}; leave this cell empty"
             )

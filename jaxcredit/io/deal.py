@@ -4,20 +4,22 @@ import dataclasses
 import datetime as dt
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 from jaxcredit.errors import InputError
 from jaxcredit.io.deal_discount import read_discount_table
 from jaxcredit.io.deal_model import defaults_of, kind_of, read_model
+from jaxcredit.io.frames import Source
+from jaxcredit.io.inputs import as_curves, read_rates
 from jaxcredit.io.netting_sets import Agreement, with_netting_sets
 from jaxcredit.io.reading import Reading
 from jaxcredit.io.tables import READING, Sources, Table, check_keys, read_tables
 from jaxcredit.market.calendars import as_date
 from jaxcredit.market.discount import Discount, FlatRate, as_discount
 from jaxcredit.models.base import Model
-from jaxcredit.models.names import Names, Roster
+from jaxcredit.models.hazard import Hazard
+from jaxcredit.models.names import Roster
 from jaxcredit.models.parameters import Layout
 from jaxcredit.models.regimes import Regimes
 from jaxcredit.products.base import Product
@@ -42,6 +44,11 @@ class Deal:
     """How the files were read, and what was assumed."""
 
 
+Use = Literal["prices", "desk", "refit"]
+"""What the day's quotes are for: to give a model its hazard curves; for a desk to strip itself, beside any
+dependence in the deal; or, if the model is dynamic, for a fit that starts from it."""
+
+
 class Today(NamedTuple):
     """What takes the place of a deal's own date, discounting and hazard curves."""
 
@@ -51,10 +58,10 @@ class Today(NamedTuple):
 
 
 def load_deal(
-    *sources: str | PathLike | Mapping[str, Any],
+    *sources: "Source | Mapping[str, Any]",
     date: dt.date | None = None,
     discount: Any = None,
-    quotes: "Curves | None" = None,
+    quotes: "Curves | Source | None" = None,
     **reading: Any,
 ) -> Deal:
     """Read and merge deal files, tables of trades, or dictionaries of a deal file's structure.
@@ -68,8 +75,13 @@ def load_deal(
     ('N1', 'N2', 'N3')
     """
     read = Sources(Reading(**reading))
-    today = Today(date and as_date("date", date), None if discount is None else as_discount(discount), quotes)
-    deal = assemble(read_tables(sources, read), read, today)
+    tables = read_tables(sources, read)
+    today = Today(
+        date and as_date("date", date), None, None if quotes is None else as_curves(quotes, "quotes")
+    )
+    if discount is not None:
+        today = today._replace(discount=as_discount(read_rates(discount, valuation_date(tables, today))))
+    deal = assemble(tables, read, today)
     read.reading.check_matched()
     return deal
 
@@ -193,29 +205,32 @@ def _products(
     return book, agreements
 
 
-def assemble(
-    tables: dict[str, Any], sources: Sources, today: Today, strip: bool = True, netted: bool = True
-) -> Deal:
-    """Unless they are to be stripped, quotes supply only the names' ids, and the model only discounts.
+def _quoted_deal(
+    tables: dict[str, Any], sources: Sources, discount: Discount, quotes: "Curves", use: Use, layout: dict
+) -> Model | None:
+    """The model, where the quotes are not to become its hazard curves."""
+    table = tables.get("model")
+    dynamic = table is not None and not kind_of(table).needs_hazard
+    if use == "refit" and dynamic:
+        return _model(tables, sources, discount, None, layout)[0]
+    if use == "desk" and (dynamic or not (table or tables["name"])):
+        return Hazard([], discount=discount, regimes=_regimes(tables))
+    return None
 
-    If `netted`, a blotter's counterparties get netting sets.
-    """
-    date, layout = valuation_date(tables, today), dict[str, Any]()
+
+def assemble(tables: dict[str, Any], sources: Sources, today: Today, use: Use = "prices") -> Deal:
+    date, layout, faults = valuation_date(tables, today), dict[str, Any](), dict[str, str]()
     today = today._replace(date=date, quotes=today.quotes and today.quotes.on(date))
-    discount, faults = _discount(tables, sources, today), dict[str, str]()
-    if strip or today.quotes is None:
-        model, faults = _model(tables, sources, discount, today.quotes, layout)
-        names = Roster(model.names.ids, model.names.defaulted)
-    else:
-        model = kind_of(Table({"kind": "hazard"}, None))(
-            Names([]), discount=discount, regimes=_regimes(tables)
-        )
-        names = Roster(today.quotes.names)
+    discount, quotes = _discount(tables, sources, today), today.quotes
+    model = None if quotes is None else _quoted_deal(tables, sources, discount, quotes, use, layout)
+    if model is None:
+        model, faults = _model(tables, sources, discount, quotes, layout)
+    names = Roster(model.names.ids or (quotes.names if quotes else ()), model.names.defaulted)
     products, agreements = _products(tables["product"], sources, date, names)
-    if agreements and netted:
-        products = with_netting_sets(model, Book.of(products), agreements, sources.notes)
-    elif agreements:
+    if agreements and use == "desk":
         sources.notes.append("desk risk leaves out the counterparties; `price` gives their CVA")
+    elif agreements:
+        products = with_netting_sets(model, Book.of(products), agreements, sources.notes)
     if faults and products:
         products = dataclasses.replace(Book.of(products), unusable=faults)
     return Deal(model, products, date, layout, tuple(sources.files), tuple(sources.notes))

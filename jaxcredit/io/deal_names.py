@@ -1,6 +1,7 @@
 """From a deal's `[[name]]` tables to one array a parameter."""
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -61,7 +62,10 @@ def _pool(table: Table, keys: Sequence[str], sources: Sources) -> list[Table]:
     sources.notes += notes
     defaults = {key: value for key, value in table.items() if key not in ("file", *READING)}
     groups = {key: value for key, value in defaults.items() if isinstance(value, dict) and key != "hazard"}
-    return [Table(defaults | row | {k: v | row.get(k, {}) for k, v in groups.items()}, path) for row in rows]
+    source = path if isinstance(path, Path) else None
+    return [
+        Table(defaults | row | {k: v | row.get(k, {}) for k, v in groups.items()}, source) for row in rows
+    ]
 
 
 def defaulted(names: Sequence[Table]) -> list[str]:

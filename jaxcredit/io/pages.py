@@ -60,7 +60,7 @@ def _cleaned(column: Labels) -> Labels:
     return column if tidy else column.map(_clean)
 
 
-def _check_size(rows: int, columns: int) -> None:
+def check_size(rows: int, columns: int) -> None:
     if rows > MAX_ROWS + TOP_ROWS:
         raise InputError(f"has more than the limit of {MAX_ROWS:,} rows; split it")
     if columns > MAX_COLUMNS or rows * columns > 50 * MAX_ROWS:
@@ -68,7 +68,7 @@ def _check_size(rows: int, columns: int) -> None:
 
 
 def _by_columns(rows: Sequence[Row]) -> Body:
-    _check_size(len(rows), max((len(row.cells) for row in rows), default=0))
+    check_size(len(rows), max((len(row.cells) for row in rows), default=0))
     columns = itertools.zip_longest(*(row.cells for row in rows), fillvalue="")
     return Body(np.array([row.number for row in rows], int), [Labels.of(column) for column in columns])
 
@@ -129,7 +129,7 @@ def _regular_body(text: str, delimiter: str, header: Row) -> Body | None:
 
 
 def delimited(text: str) -> Page:
-    _check_size(text.count("\n"), 0)
+    check_size(text.count("\n"), 0)
     hint = re.match(r'"?sep=([^\n"])"?\n', text)
     delimiter = hint[1] if hint else _delimiter(text[:65536])
 
@@ -198,7 +198,9 @@ def workbook(data: bytes, wanted: str | None) -> dict[str, Page]:
 
 
 def _arrow_cell(value: Any) -> Any:
-    if isinstance(value, list):
+    if isinstance(value, np.generic | np.ndarray):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
         return ";".join(map(cells.text_of, value))
     if isinstance(value, bool | bytes | dict):
         return str(value).lower()
@@ -220,11 +222,19 @@ def of_arrow(table: Any) -> Page:
             return Labels.of([_arrow_cell(value) for value in column.to_pylist()])
         return _arrow_labels(column).map(_arrow_cell)
 
-    _check_size(table.num_rows, table.num_columns)
+    check_size(table.num_rows, table.num_columns)
     body = Body(
         2 + np.arange(table.num_rows), [labels(column) for column in table.columns] if len(table) else []
     )
     return Page([Row(1, [_clean(name) for name in table.column_names])], lambda _: body)
+
+
+def of_columns(columns: Sequence[tuple[str, Sequence[Any]]]) -> Page:
+    """As `of_arrow`, from headers and lists of cells of any type."""
+    labels = [Labels.of([_arrow_cell(value) for value in values]) for _, values in columns]
+    count = len(labels[0].codes) if labels else 0
+    header = Row(1, [_clean(name) for name, _ in columns])
+    return Page([header] if labels else [], lambda _: Body(2 + np.arange(count), labels if count else []))
 
 
 def parquet(data: bytes) -> Page:
@@ -233,7 +243,7 @@ def parquet(data: bytes) -> Page:
 
     try:
         file = arrow.ParquetFile(pa.BufferReader(data))
-        _check_size(file.metadata.num_rows, file.metadata.num_columns)
+        check_size(file.metadata.num_rows, file.metadata.num_columns)
         return of_arrow(file.read())
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"is not a readable Parquet file ({error}); save it again") from None

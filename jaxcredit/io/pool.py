@@ -3,13 +3,13 @@
 import difflib
 import re
 from collections.abc import Collection
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxcredit.errors import InputError, place
 from jaxcredit.io import cells, columns, headers
+from jaxcredit.io.frames import Source, label_of
 from jaxcredit.io.reading import IGNORE, Reading
 from jaxcredit.io.sheet import Sheet, flag, read_sheet
 
@@ -26,7 +26,9 @@ def refuse_misspelt(sheet: Sheet, keys: Collection[str]) -> None:
             )
 
 
-def read_pool(path: Path, keys: Collection[str], reading: Reading) -> tuple[list[dict[str, Any]], list[str]]:
+def read_pool(
+    path: Source, keys: Collection[str], reading: Reading
+) -> tuple[list[dict[str, Any]], list[str]]:
     """`[[name]]` tables, and notes. A header is a key, `key[regime]`, or `hit_probability.group`."""
     spelled = {headers.split_words(key).replace(" ", ""): key for key in keys} | {"hazardrate": "hazard"}
 
@@ -47,7 +49,7 @@ def read_pool(path: Path, keys: Collection[str], reading: Reading) -> tuple[list
         key = key or (spelled.get(whole) if header.words != (IGNORE,) else None)
         return None if key is None else (key, int(header.words[-1]) if indexed else None)
 
-    with place(path):
+    with place(label_of(path)):
         sheet = read_sheet(
             path, reading, lambda x: headers.rank(x, ("id", *headers.NAME)) is not None or bool(key_of(x))
         )
@@ -73,7 +75,7 @@ def read_pool(path: Path, keys: Collection[str], reading: Reading) -> tuple[list
             for row in np.flatnonzero(~np.isnan(values)).tolist():
                 with sheet.at(row, index):
                     _put(tables[row], key, regime, float(values[row]))
-        return tables, [f"{path}: {note}" for note in sheet.finish("a row a name", ["name", *keys])]
+        return tables, [f"{label_of(path)}: {note}" for note in sheet.finish("a row a name", ["name", *keys])]
 
 
 def _name(cell: object) -> str:

@@ -2,8 +2,6 @@
 
 import datetime as dt
 import functools
-from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +10,7 @@ from jaxcredit.errors import InputError, place
 from jaxcredit.io import cells, columns, curve_layouts, headers, keyed
 from jaxcredit.io.columns import Table
 from jaxcredit.io.curve_layouts import BESIDE, QUOTES, Layout
+from jaxcredit.io.frames import Source, label_of, stem_of
 from jaxcredit.io.reading import Reading
 from jaxcredit.io.sheet import Sheet, flag, load_pages, sheet_of
 from jaxcredit.market.dates import tenor_label
@@ -34,19 +33,25 @@ def date_column(sheet: Sheet, otherwise: dt.date | None) -> tuple[bool, Labels]:
     return True, sheet.dates(index)
 
 
-def _check_quote_kind(sheet: Sheet, layout: Layout) -> None:
-    """Par spreads and clean upfronts make a curve. A quoted spread is a par spread only on its own."""
+def _has_quoted_spreads(sheet: Sheet, layout: Layout) -> bool:
+    """Whether they must be converted, which takes a coupon. On its own, a quoted spread is a par spread."""
     several = len(layout.slots) > 1 or (layout.tenors is not None and np.ptp(layout.tenors) > 0)
-    used = [
-        sheet.headers[index] for slot in layout.slots for index in slot.columns.values() if slot.name is None
-    ]
-    for header in used:
-        if several and {"quoted", "conventional", "flat"} & set(header.words):
-            remedy = f"give those, or take these for par spreads with {flag(header, 'spread')}"
+    for slot in (slot for slot in layout.slots if slot.name is None and several):
+        for header in (sheet.headers[index] for index in slot.columns.values()):
+            if not {"quoted", "conventional", "flat"} & set(header.words):
+                continue
+            if "coupon" in slot.columns:
+                sheet.how.append("quoted spreads as the upfronts that they give at their coupons")
+                return True
+            remedy = (
+                "give those, add a coupon column, "
+                f"or take these for par spreads with {flag(header, 'spread')}"
+            )
             raise InputError(
                 f"column {header.text!r}: a curve takes par spreads, or clean upfronts with a coupon; "
                 f"{remedy}"
             )
+    return False
 
 
 def _values(sheet: Sheet, layout: Layout) -> dict[str, Table]:
@@ -158,7 +163,7 @@ def _curves(sheet: Sheet, fallback: str, recovery: float | None, date: dt.date |
     recoveries = curve_layouts.take_recovery_row(sheet)
     dated, dates = date_column(sheet, date)
     layout = curve_layouts.find_layout(sheet, dated, dates, fallback, recoveries)
-    _check_quote_kind(sheet, layout)
+    conventional = _has_quoted_spreads(sheet, layout)
     values, (names, days, tenors, places) = _values(sheet, layout), _places(sheet, layout, dates)
     tables = {role: np.full((len(names), len(tenors)), np.nan) for role in values}
     for role, table in tables.items():
@@ -172,6 +177,9 @@ def _curves(sheet: Sheet, fallback: str, recovery: float | None, date: dt.date |
         sheet.notes.append(
             f"gives {np.isnan(highest).sum()} curve(s) no recovery, so it is 40%; --recovery changes that"
         )
+    converted = conventional & np.isnan(tables["upfront"]) & ~np.isnan(tables["spread"])
+    for curve in np.flatnonzero((converted & np.isnan(tables["coupon"])).any(1))[:1]:
+        raise InputError(f"a quoted spread of {names[curve]!r} has no coupon; fill it in")
     return Curves(
         names,
         tenors.tolist(),
@@ -179,28 +187,27 @@ def _curves(sheet: Sheet, fallback: str, recovery: float | None, date: dt.date |
         recovery=np.where(np.isnan(highest), 0.4 if recovery is None else recovery, highest),
         upfronts=np.nan_to_num(tables["upfront"]),
         weights=np.nan_to_num(tables["weight"], nan=1.0),
+        coupons=np.where(converted, tables["coupon"], np.nan),
         dates=days,
         discounts=_discounts(tenors, tables["zero_rate"], tables["factor"]),
         notes=sheet.finish(layout.description, ["name", "date", "tenor", *QUOTES, *BESIDE]),
     )
 
 
-def curves_from(
-    path: str | PathLike, reading: Reading, recovery: float | None, date: dt.date | None
-) -> Curves:
-    with place(path):
-        loaded, text, notes = load_pages(Path(path), reading)
+def curves_from(path: Source, reading: Reading, recovery: float | None, date: dt.date | None) -> Curves:
+    with place(label_of(path)):
+        loaded, text, notes = load_pages(path, reading)
         if keyed.is_keyed(text):
             loaded = {"": keyed.keyed_page(text, notes)}
         curves = _curves(
-            sheet_of(loaded, notes, reading, curve_layouts.is_known), Path(path).stem, recovery, date
+            sheet_of(loaded, notes, reading, curve_layouts.is_known), stem_of(path), recovery, date
         )
-    curves.notes = tuple(f"{path}: {note}" for note in curves.notes)
+    curves.notes = tuple(f"{label_of(path)}: {note}" for note in curves.notes)
     return curves
 
 
 def read_curves(
-    path: str | PathLike, *, recovery: float | None = None, date: dt.date | None = None, **reading: Any
+    path: Source, *, recovery: float | None = None, date: dt.date | None = None, **reading: Any
 ) -> Curves:
     """CDS curves from a CSV, xlsx or Parquet file. `recovery` (0.4) and `date` serve where it has none.
 

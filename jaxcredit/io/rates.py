@@ -2,8 +2,6 @@
 
 import datetime as dt
 import re
-from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +10,7 @@ from jaxtyping import Float
 from jaxcredit.errors import InputError, place, unknown
 from jaxcredit.io import cells, columns, headers, keyed
 from jaxcredit.io.curve_layouts import tenor_column
+from jaxcredit.io.frames import Source, label_of
 from jaxcredit.io.headers import Header
 from jaxcredit.io.reading import Reading
 from jaxcredit.io.sheet import Sheet, flag, load_pages, sheet_of
@@ -279,11 +278,11 @@ def _tenor_text(years: float) -> str:
 
 
 def discount_from(
-    path: str | PathLike, reading: Reading, date: dt.date | None, spot_days: int | None = None
+    path: Source, reading: Reading, date: dt.date | None, spot_days: int | None = None
 ) -> tuple[DiscountCurve, list[str]]:
     """The curve, and notes on how it was read."""
-    with place(path):
-        loaded, text, notes = load_pages(Path(path), reading)
+    with place(label_of(path)):
+        loaded, text, notes = load_pages(path, reading)
         if keyed.is_keyed(text):
             raise InputError(
                 "has keyed lines, which may hold many curves; copy one to a table of type, tenor and rate"
@@ -294,11 +293,11 @@ def discount_from(
         notes = sheet.finish(
             layout, roles, ["a rate", "an instrument type"] if layout == "discount factors" else []
         )
-    return curve, [f"{path}: {note}" for note in notes]
+    return curve, [f"{label_of(path)}: {note}" for note in notes]
 
 
 def read_discount(
-    path: str | PathLike,
+    path: Source,
     valuation_date: dt.date | None = None,
     *,
     spot_days: int | None = None,

@@ -18,6 +18,7 @@ from jaxcredit.errors import InputError, place
 from jaxcredit.io import cells, headers, pages, trimming
 from jaxcredit.io.encodings import decode
 from jaxcredit.io.files import read_bytes
+from jaxcredit.io.frames import Source, frame_page, is_path
 from jaxcredit.io.headers import Header, Roles
 from jaxcredit.io.pages import Body, Page
 from jaxcredit.io.reading import IGNORE, Reading
@@ -205,9 +206,11 @@ class Sheet:
         )
 
 
-def load_pages(path: Path, reading: Reading) -> tuple[dict[str, Page], str, list[str]]:
+def load_pages(source: Any, reading: Reading) -> tuple[dict[str, Page], str, list[str]]:
     """The file's pages by title; its text, if it is text; and notes."""
-    data = read_bytes(path)
+    if not is_path(source):
+        return {"": frame_page(source)}, "", []
+    data = read_bytes(Path(source))
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("is an old-format or encrypted workbook; save it as xlsx or CSV")
     if data.startswith(b"PK\x03\x04"):
@@ -279,6 +282,6 @@ def sheet_of(loaded: dict[str, Page], notes: list[str], reading: Reading, known:
     return sheet
 
 
-def read_sheet(path: Path, reading: Reading, known: trimming.Known) -> Sheet:
-    loaded, _, notes = load_pages(path, reading)
+def read_sheet(source: Source, reading: Reading, known: trimming.Known) -> Sheet:
+    loaded, _, notes = load_pages(source, reading)
     return sheet_of(loaded, notes, reading, known)

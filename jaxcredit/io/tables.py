@@ -8,9 +8,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from jaxcredit.errors import InputError, place, unknown
+from jaxcredit.errors import InputError, place, unknown, wrong_kind
 from jaxcredit.io.encodings import decode
 from jaxcredit.io.files import read_bytes
+from jaxcredit.io.frames import Source, is_frame, is_path
 from jaxcredit.io.reading import Reading
 from jaxcredit.market.calendars import as_date
 from jaxcredit.models.description import FORMAT
@@ -54,17 +55,18 @@ class Sources:
     notes: list[str] = field(default_factory=list)
 
     @contextlib.contextmanager
-    def opening(self, table: Table) -> Iterator[tuple[Path, Reading]]:
+    def opening(self, table: Table) -> Iterator[tuple[Source, Reading]]:
         """The path that a table's `file` names, and the reading with that table's own options."""
-        if not isinstance(table["file"], str):
-            raise InputError(f"file is {table['file']!r}; give a path, in quotation marks")
-        self.files.append((table.source.parent if table.source else Path()) / table["file"])
+        source = table["file"]
+        if is_path(source):
+            source = (table.source.parent if table.source else Path()) / source
+            self.files.append(source)
+        elif not is_frame(source):
+            raise InputError(f"file is {source!r}; give a path, in quotation marks")
         own = Reading(**{key: table[key] for key in READING if key in table}, matched=self.reading.matched)
         options = {key: getattr(own, key) for key in READING if key in table}
-        yield (
-            self.files[-1],
-            dataclasses.replace(self.reading, **options | {"column": self.reading.column | own.column}),
-        )
+        options["column"] = self.reading.column | own.column
+        yield source, dataclasses.replace(self.reading, **options)
         own.check_matched()
 
 
@@ -93,6 +95,9 @@ def read_tables(given: Iterable[Any], sources: Sources) -> dict[str, Any]:
     """The top level of files or dictionaries, merged: `name` and `product` are lists, the rest tables."""
     merged: dict[str, Any] = {"name": [], "product": []}
     for source in given:
+        source = {"product": [{"file": source}]} if is_frame(source) else source
+        if not isinstance(source, Mapping) and not is_path(source):
+            raise wrong_kind("a deal", source, "a file's path, a table of trades or a dictionary")
         path = None if isinstance(source, Mapping) else Path(source)
         with place(path or "the deal"):
             data = source if path is None else _parse(path, sources)

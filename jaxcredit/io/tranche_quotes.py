@@ -1,8 +1,6 @@
 """Index and tranche quote files: a row a quote, or a column a tranche."""
 
 import datetime as dt
-from os import PathLike
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +9,7 @@ from jaxtyping import Bool, Float
 from jaxcredit.errors import InputError, place
 from jaxcredit.io import cells, columns, headers
 from jaxcredit.io.curve_layouts import tenor_column
+from jaxcredit.io.frames import Source, label_of
 from jaxcredit.io.headers import Header
 from jaxcredit.io.quotes import date_column
 from jaxcredit.io.reading import IGNORE, Reading
@@ -301,14 +300,14 @@ def _tranches(sheet: Sheet, date: dt.date | None) -> TrancheQuotes:
     return quotes
 
 
-def tranches_from(path: str | PathLike, reading: Reading, date: dt.date | None) -> TrancheQuotes:
-    with place(path):
-        quotes = _tranches(read_sheet(Path(path), reading, _is_known), date)
-    quotes.notes = tuple(f"{path}: {note}" for note in quotes.notes)
+def tranches_from(path: Source, reading: Reading, date: dt.date | None) -> TrancheQuotes:
+    with place(label_of(path)):
+        quotes = _tranches(read_sheet(path, reading, _is_known), date)
+    quotes.notes = tuple(f"{label_of(path)}: {note}" for note in quotes.notes)
     return quotes
 
 
-def read_tranches(path: str | PathLike, *, date: dt.date | None = None, **reading: Any) -> TrancheQuotes:
+def read_tranches(path: Source, *, date: dt.date | None = None, **reading: Any) -> TrancheQuotes:
     """Quotes from a table of `tenor` or `maturity`, `attachment`, `detachment`, `upfront_pct` or `price`,
     and `running_bp`; or from one with a column for each tranche, headed like `3-7`.
 

@@ -41,7 +41,8 @@ class Curves:
 
     `spreads` are par spreads or, beside `upfronts`, the contracts' coupons. An upfront is clean, a
     fraction of the notional, and positive when the buyer pays. `weights` multiply squared errors in a
-    fit. `dates` and `discounts` hold one for all curves, or one each. Tenors may come in any order.
+    fit. `dates` and `discounts` hold one for all curves, or one each. Tenors may come in any order. Where
+    `coupons` has a number, the spread is a quoted one, which stands for the upfront at that coupon.
 
     >>> Curves(["A"], ["5Y", "6M"], [[0.012, 0.008]]).spreads.tolist()
     [[0.008, 0.012]]
@@ -59,6 +60,7 @@ class Curves:
         dates: dt.date | Sequence[dt.date | None] | None = None,
         discounts: Sequence[Discount | None] | None = None,
         notes: Sequence[str] = (),
+        coupons: Any = np.nan,
     ) -> None:
         years = np.array([_years(tenor) for tenor in tenors])
         if isinstance(names, str) or not len(names) or not 0 < len(years) <= MAX_TENORS:
@@ -69,6 +71,7 @@ class Curves:
             raise InputError(f"the tenor {tenor_label(twice)} appears twice; keep one")
         self.spreads: Float[Any, "curve tenor"] = _table("spreads", spreads, shape, order)
         self.upfronts: Float[Any, "curve tenor"] = _table("upfronts", upfronts, shape, order)
+        self.coupons: Float[Any, "curve tenor"] = _table("coupons", coupons, shape, order)
         self.weights = numbers("weights", _table("weights", weights, shape, order), 0.0)
         recovery = numbers("recovery", recovery, 0.0, 0.9999)
         self.recovery = _table("recovery", recovery.reshape(-1, 1), (len(names), 1), np.zeros(1, int))[:, 0]
@@ -88,7 +91,7 @@ class Curves:
         part = copy.copy(self)
         for key in ("names", "dates", "discounts"):
             setattr(part, key, tuple(getattr(self, key)[row] for row in rows))
-        for key in ("spreads", "upfronts", "weights", "recovery"):
+        for key in ("spreads", "upfronts", "coupons", "weights", "recovery"):
             setattr(part, key, getattr(self, key)[np.asarray(rows, int)])
         return part
 

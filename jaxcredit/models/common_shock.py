@@ -14,13 +14,8 @@ from jaxcredit.models import shock_counts, shock_paths
 from jaxcredit.models.arrays import rate_knots
 from jaxcredit.models.base import Size
 from jaxcredit.models.fitting import (
-    BY_HAZARD,
-    CERTAIN,
-    ONE_NAME,
-    Rule,
     Setting,
     Template,
-    zero,
 )
 from jaxcredit.models.interfaces import ByCause, Counted, Mixture, Sampled, Solvable, Switching
 from jaxcredit.models.keys import columns, parameter
@@ -39,6 +34,7 @@ from jaxcredit.models.laws import (
 )
 from jaxcredit.models.names import is_shared
 from jaxcredit.models.shock_chains import Payoff, Piece, Pool, States, count_law, loss_means
+from jaxcredit.models.shock_rules import shock_rules
 from jaxcredit.models.switching import regime_law, staggered_chance, stretches
 from jaxcredit.numerics.arrays import altered, ceil_power_of_two, rows_differ
 from jaxcredit.numerics.events import Chain
@@ -280,59 +276,4 @@ class CommonShock(Solvable, Mixture, Counted, Sampled, ByCause, Switching):
 
     @classmethod
     def fit_rules(cls, s: Setting) -> Template:
-        if s.dependence:
-            return _tranche_rules(s)
-        count = s.groups or 1
-        groups, rules = [f"g{i + 1}" for i in range(count)], []
-        why = ONE_NAME if s.alone else None
-        for group in groups:
-            rules.append(
-                Rule(
-                    f"model.shock_rates.{group}",
-                    0.0 if why else s.by_regime(0.3, 20.0),
-                    1e-3,
-                    500.0,
-                    "pool",
-                    held=why,
-                )
-            )
-            rules.append(
-                Rule(
-                    f"name.hit_probability.{group}",
-                    0.0 if why else 0.1 / count,
-                    1e-4,
-                    3.0,
-                    "share",
-                    "chance",
-                    why,
-                )
-            )
-        own = (
-            Rule("name.intensity", s.by_regime(0.4, 2.5), 1e-3, 100.0, "level")
-            if s.alone
-            else Rule("name.intensity", 0.7, 1e-3, 30.0, "short")
-        )
-        return [*rules, own], {}
-
-
-def _tranche_rules(s: Setting) -> Template:
-    """From frequent shocks that hit few names to rare ones that hit most; and among equal names, all."""
-    roomy = s.equal and not s.exact and not s.groups
-    count, rules = s.groups or (5 if roomy and s.maturities else 3), []
-    rates, hits = (
-        np.geomspace(0.04, 0.002, count).tolist(),
-        np.geomspace(0.04, 0.7 if roomy else 1.5, count).tolist(),
-    )
-    groups = {f"g{i + 1}": pair for i, pair in enumerate(zip(rates, hits, strict=True))}
-    for group, (rate, hit) in (groups | ({"all": (0.001, np.inf)} if roomy else {})).items():
-        start = s.by_regime(rate / 1.5, rate * 2)
-        rules.append(Rule(f"model.shock_rates.{group}", start, 1e-5, 3.0, stepped=bool(s.maturities)))
-        held = CERTAIN if group == "all" else None
-        rules.append(
-            Rule(f"name.hit_probability.{group}", hit, 1e-3, 300.0, "share", "chance", held, own=False)
-        )
-    if roomy and s.recovery is not None:
-        rules.append(Rule("model.shock_recovery.all", s.recovery, 0.0, 1.0, link="interval", spare=True))
-    # with names that differ, only an intensity that ignores the regime keeps the exact method
-    own = Rule("name.intensity", 0.4 if s.curves else s.by_regime(0.3, 0.8), 1e-3, 10.0, "level")
-    return [*rules, zero(own.key, BY_HAZARD, "level") if s.exact else own], {}
+        return shock_rules(s)

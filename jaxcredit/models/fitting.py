@@ -57,6 +57,8 @@ class Setting:
     """Of the tranches, if they have several."""
     recovery: float | None = None
     """Of equal names, unless the user fixes or frees it."""
+    options: bool = False
+    """There are option quotes, and no tranches."""
 
     def by_regime(self, calm: float, stressed: float) -> float | tuple[float, ...]:
         if self.regimes == 1:
@@ -106,12 +108,8 @@ def regime_rules(s: Setting) -> list[Rule]:
     """Regime 0 is today's. Switching starts slow, towards stress and back."""
     if s.regimes == 1:
         return []
+    start, highest = (0.1, 5.0) if s.dependence and not s.options else (0.3, 30.0)
     return [
-        Rule(
-            "regimes.generator",
-            (0.1 if s.dependence else 0.3) / (s.regimes - 1),
-            1e-3,
-            5.0 if s.dependence else 30.0,
-        ),
+        Rule("regimes.generator", start / (s.regimes - 1), 1e-3, highest),
         Rule("regimes.initial", 0.5, 1e-3, 1e3, held="regime 0 is taken to be today's"),
     ]

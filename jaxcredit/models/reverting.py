@@ -160,8 +160,10 @@ class RevertingModel(AffineModel, Sampled):
                 Rule("name.intensity", 0.8, 0.02, 30.0, "short"),
                 Rule("name.long_run", s.by_regime(0.5, 3.0), 0.01, 100.0, "long"),
                 Rule("name.mean_reversion", 0.4, 0.01, 50.0),
-                zero("name.jump_size", why, "level"),
-                zero("model.jump_rate", why),
+                Rule("name.jump_size", 1.0, 1e-2, 100.0, "level")
+                if s.options
+                else zero("name.jump_size", why, "level"),
+                Rule("model.jump_rate", 0.2, 1e-3, 10.0) if s.options else zero("model.jump_rate", why),
             ]
         correlation = Rule(
             "model.correlation", 0.0, 0.0, 1.0, None, "interval", WEAK if s.dependence else NO_TRANCHES

@@ -23,7 +23,7 @@ class BaseCorrelation(eqx.Module):
     `references`, by default all the model's names. Another pool reads it at the detachment scaled by the
     ratio of the two pools' expected losses.
 
-    >>> float(BaseCorrelation([0.03, 0.07], [0.2, 0.4]).at(0.05, 5.0).round(9))
+    >>> round(float(BaseCorrelation([0.03, 0.07], [0.2, 0.4]).at(0.05, 5.0)), 9)
     0.3
     """
 

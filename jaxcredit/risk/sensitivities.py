@@ -1,5 +1,6 @@
 """First derivatives of products' figures with respect to parameter paths."""
 
+import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -7,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from jaxcredit.display import Tabular
 from jaxcredit.engines.options import DEFAULT_PATHS, Options
 from jaxcredit.engines.plan import Plan
 from jaxcredit.engines.pricer import check_model
@@ -15,7 +17,7 @@ from jaxcredit.engines.results import Priced, Results
 from jaxcredit.errors import InputError
 from jaxcredit.models.arrays import as_data
 from jaxcredit.models.base import Model
-from jaxcredit.models.parameters import Layout, by_parameter
+from jaxcredit.models.parameters import Layout, Parameter, by_parameter
 from jaxcredit.products.book import Book, Products
 from jaxcredit.risk.moves import Shift, resolve_all, what_moves, with_paths
 from jaxcredit.risk.slopes import Slopes
@@ -27,8 +29,8 @@ MAX_ENTRIES = 5_000_000
 _NOT_FINITE = "a derivative is not finite: a parameter sits where the model is not differentiable"
 
 
-@dataclass(frozen=True)
-class Sensitivities:
+@dataclass(frozen=True, repr=False)
+class Sensitivities(Tabular):
     """`found["W1"]["name.B1.intensity"]` is a derivative: a number, or an array shaped like the parameter."""
 
     derivatives: dict[str, dict[str, np.ndarray]]
@@ -81,8 +83,19 @@ class Sensitivities:
         rows = {path: {key: pair[0] for key, pair in row.items()} for path, row in self.rows().items()}
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("path")
 
-    def __repr__(self) -> str:
-        return repr(self.to_frame())
+
+def differentiated(
+    model: Model, book: Book, parameters: Sequence[Parameter], figure: str | None, options: Options
+) -> list[Priced]:
+    """Every trade's result, with its slopes in each entry of the parameters."""
+    shift, data = Shift(model, book, parameters), as_data(model)
+
+    def pricing(plan: Plan, positions: np.ndarray) -> list[Priced]:
+        return Slopes(data, plan, shift.among(positions), figure, np.uint32(options.seed)).priced()
+
+    parts = refined(model, book, dataclasses.replace(options, apart=True, **what_moves(parameters)), pricing)
+    assert parts is not None
+    return parts
 
 
 def sensitivities(
@@ -110,16 +123,10 @@ def sensitivities(
     book, wrt = Book.of(products), [wrt] if isinstance(wrt, str) else list(dict.fromkeys(wrt or ()))
     model = jax.tree.map(np.asarray, with_paths(model, wrt))
     parameters = resolve_all(model, book, wrt or None, layout)
-    shift, data = Shift(model, book, parameters), as_data(model)
-    if shift.size * len(book) > MAX_ENTRIES:
+    if sum(each.size for each in parameters) * len(book) > MAX_ENTRIES:
         raise InputError(f"that is over {MAX_ENTRIES:,} derivatives; name the parameters you need")
 
-    def pricing(plan: Plan, positions: np.ndarray) -> list[Priced]:
-        return Slopes(data, plan, shift.among(positions), figure, np.uint32(seed)).priced()
-
-    options = Options(method, paths, seed, apart=True, **what_moves(parameters))
-    parts = refined(model, book, options, pricing)
-    assert parts is not None
+    parts = differentiated(model, book, parameters, figure, Options(method, paths, seed))
     derivatives: dict[str, dict[str, np.ndarray]] = {key: {} for key in book.ids}
     errors, status = {}, dict.fromkeys(book.ids, "ok")
     for part in parts:

@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 
 import jaxcredit as jc
+from jaxcredit.engines.future.method import AGREEMENT
 from tests.examples import REGIMES, TODAY, example
 
-BOUGHT = jc.Cds(3, "A", coupon=0.06, id="bought")
+BOUGHT = jc.Cds(3, "A", coupon=0.04, id="bought")
 SLOW = pytest.mark.slow
 
 
@@ -48,7 +49,7 @@ def test_without_the_positive_part_cva_is_what_a_defaultable_seller_takes_away(k
     long, short = results["long"], results["short"]
     noise = 0 if long.method == "exact" else 4 * (long.standard_error.cva + short.standard_error.cva)
     taken = (results["long 1"].value - results["guarded"].value) * (1 - model.names.recovery[2])
-    assert long.cva - short.cva == approx(taken, rel=1e-5, abs=noise)
+    assert long.cva - short.cva == approx(taken, rel=AGREEMENT, abs=noise)
     assert long.value == approx(results["long 1"].value, abs=1e-8)
 
 
@@ -58,7 +59,7 @@ def test_without_the_positive_part_cva_is_what_a_defaultable_seller_takes_away(k
 def test_exact_against_simulated(kind):
     model = example(kind, regimes=REGIMES).replace(discount=[0.04, 0.01])
     trades = [
-        dataclasses.replace(BOUGHT, coupon=0.035 if kind == "vasicek" else 0.06),
+        BOUGHT,
         jc.Cds(2, "B" if kind == "common_shock" else "A", coupon=0.03, notional=-0.6, start=0.5),
     ]
     book = {"set": jc.NettingSet(trades, "C", "D", threshold=0.3)} | options(reference="A", knock_out=False)
@@ -175,7 +176,7 @@ def test_a_deterministic_model_gives_the_intrinsic_value_and_says_so():
 )
 def test_gradients_against_differences(kind, path):
     model = example(kind, regimes=REGIMES if kind == "common_shock" else None)
-    book = {"set": jc.NettingSet([BOUGHT], "C"), "payer": options(reference="A")["payer"]}
+    book = {"set": jc.NettingSet([BOUGHT], "C"), "payer": options(reference="A", strike=0.04)["payer"]}
     paths = [path, "name.C.recovery", "discount.rate", "product.bought.coupon", "product.payer.strike"]
     slopes = jc.sensitivities(model, book, paths)
     pricer, leaves = jc.Pricer(model, book), jax.tree.leaves(model)
@@ -188,7 +189,7 @@ def test_gradients_against_differences(kind, path):
             for s in (1 + 1e-5, 1 - 1e-5)
         )
         assert sum(map(np.vdot, gradient, leaves)) == approx((up - down) / 2e-5, rel=2e-4)
-    moved = {"set": jc.NettingSet([dataclasses.replace(BOUGHT, coupon=0.06 + 1e-6)], "C")}
+    moved = {"set": jc.NettingSet([dataclasses.replace(BOUGHT, coupon=0.04 + 1e-6)], "C")}
     difference = (pricer(model)["set"].cva - jc.Pricer(model, book | moved)(model)["set"].cva) / -1e-6
     assert slopes["set"]["product.bought.coupon"] == approx(difference, rel=2e-3)
     assert slopes["set"]["name.C.recovery"] == approx(

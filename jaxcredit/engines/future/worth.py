@@ -25,7 +25,8 @@ from jaxcredit.numerics.inversion import summed
 from jaxcredit.numerics.regime_ode import propagate
 
 TERMS = 10
-_INFECTION_TERMS = 8
+_INFECTION_TERMS, _FARTHEST = 10, 0.2
+"""A source of contagion's effect is a series in 1 / (1 + its intensity), which is held above this."""
 Times = Float[Array, "time"]
 Legs = Float[Array, "leg 2"]
 """Each row weighs the protection leg and the dirty annuity."""
@@ -58,7 +59,8 @@ class Worth(NamedTuple):
         bases = [summed(each, self.step[None, :, None], intensity[None]) for each in chosen]
         if other is None:
             return bases[0]
-        waves = chebyshev.basis(2 / (1 + other[1]) - 1, _INFECTION_TERMS)
+        place = (1 / (1 + other[1]) - _FARTHEST) / (1 - _FARTHEST)
+        waves = chebyshev.basis(2 * jnp.where(place > 0, place, 0.0) - 1, _INFECTION_TERMS)
         return bases[0] + other[0][None] * added(x * y[None] for x, y in zip(bases[1:], waves, strict=True))
 
 
@@ -106,7 +108,7 @@ def _infection(pair: Any, grid: Grid, times: Times) -> Float[Array, "#time term 
         with_it, without = jax.vmap(survival)(np.array([1.0, 0.0]))
         return with_it - without
 
-    levels = 2 / (chebyshev.nodes(_INFECTION_TERMS) + 1) - 1
+    levels = 1 / (_FARTHEST + (1 - _FARTHEST) * (chebyshev.nodes(_INFECTION_TERMS) + 1) / 2) - 1
     by_state = jax.vmap(jax.vmap(effect, (None, None, 0)), (None, 0, None))
     stepped = curve is not None and len(curve.times) > 1
     effects = jax.lax.map(

@@ -41,6 +41,10 @@ def _legs(contracts: Discounted, rows: tuple[Array, Array]) -> Float[Array, "tra
     return jnp.concatenate([values[..., None], slopes], axis=2)
 
 
+def _step() -> Step:
+    return Step(_legs, chunk=chunk_rows(2048), rounds=8, each=False)
+
+
 def _hazard_slopes(
     curves: Stripping, legs: Float[np.ndarray, "curve tenor 2 piece+2"]
 ) -> Float[Any, "curve piece move"]:
@@ -83,16 +87,26 @@ def leg_slopes(
     def gather(hazard: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return hazard[curve[rows]], schedule[rows].astype(np.int32)
 
-    step = Step(_legs, chunk=chunk_rows(2048), rounds=8, each=False)
-    legs = over_rows(step, contracts, curves.hazard, len(pairs), gather)
+    legs = over_rows(_step(), contracts, curves.hazard, len(pairs), gather)
     with np.errstate(all="ignore"):
-        hazard_slopes = _hazard_slopes(curves, legs[places[: curves.which.size].reshape(curves.which.shape)])
-        table = np.empty((len(pairs), 2, 1 + hazard_slopes.shape[2]))
+        following = _hazard_slopes(curves, legs[places[: curves.which.size].reshape(curves.which.shape)])
+        table = np.empty((len(pairs), 2, 1 + following.shape[2]))
         for first in range(0, len(pairs), _AT_ONCE):
             rows = slice(first, first + _AT_ONCE)
-            table[rows, :, 1:] = legs[rows, :, 1:-1] @ hazard_slopes[curve[rows]]
+            table[rows, :, 1:] = legs[rows, :, 1:-1] @ following[curve[rows]]
         table[..., 0] = legs[..., 0]
         table[..., -2] += legs[..., -1]
         table[:, 0] *= 1 - curves.recovery[curve, None]
         table[:, 0, -1] -= legs[:, 0, 0]
     return table, places[curves.which.size :]
+
+
+def hazard_slopes(contracts: Discounted, curves: Stripping) -> Float[np.ndarray, "curve piece move"]:
+    """How the hazard rates follow each par spread, then the rate and the recovery."""
+
+    def gather(hazard: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return hazard[rows // hazard.shape[1]], curves.which.ravel()[rows].astype(np.int32)
+
+    legs = over_rows(_step(), contracts, curves.hazard, curves.which.size, gather)
+    with np.errstate(all="ignore"):
+        return _hazard_slopes(curves, legs.reshape(*curves.which.shape, *legs.shape[1:]))

@@ -1,0 +1,166 @@
+"""`risk --desk`: the desk report, and the book under scenarios."""
+
+import argparse
+import dataclasses
+import math
+from typing import TYPE_CHECKING, Any
+
+from jaxcredit.cli import arguments, books, output, report
+
+if TYPE_CHECKING:
+    from jaxcredit.desk.gains import Revaluation
+    from jaxcredit.desk.report import DeskRisk
+    from jaxcredit.io.deal import Deal
+    from jaxcredit.market.quotes import Curves
+
+_MOST_SCENARIOS_PRINTED = 50
+
+
+def _figures(risk: "DeskRisk") -> list[str]:
+    """Where there is a `value`, the clean upfront would repeat it."""
+    return [key for key in risk._figures if key != "clean_upfront" or "value" not in risk._figures]
+
+
+def _print_trades(risk: "DeskRisk") -> None:
+    rows, buckets = [], []
+    for key, line in risk.trades.items():
+        rows.append(
+            {"trade": key, "status": line["status"]}
+            | {x: output.number(line.get(x), ",.2f") for x in _figures(risk)}
+        )
+        buckets.append(
+            {"trade": key} | {at: output.number(x, ",.2f") for at, x in line.get("bucketed_cs01", {}).items()}
+        )
+    output.print_table(rows, "To the holder, in currency")
+    output.print_table([row for row in buckets if len(row) > 2], "CS01 by tenor")
+
+
+def _print_scenarios(revalued: "Revaluation") -> None:
+    total, status = revalued.total, revalued.status
+    title, keys = "The book's gain, in currency", list(total)
+    if len(keys) > _MOST_SCENARIOS_PRINTED:
+        keys = sorted(keys, key=lambda key: total[key] if status[key] == "ok" else -math.inf)[
+            :_MOST_SCENARIOS_PRINTED
+        ]
+        title += f", in the worst {len(keys)} of {len(total):,} scenarios"
+    rows = [
+        {"scenario": key, "gain": output.number(total[key], ",.2f"), "status": status[key]} for key in keys
+    ]
+    output.print_table(rows, title)
+
+
+def _save_gains(args: argparse.Namespace, revalued: "Revaluation") -> None:
+    """A row a trade, then one for the book."""
+    import numpy as np
+
+    from jaxcredit.io.writing import save_table
+    from jaxcredit.risk.totals import BOOK
+
+    gains = {
+        key: np.append(x, total)
+        for (key, total), x in zip(revalued.total.items(), revalued.gains.T, strict=True)
+    }
+    if not args.process_id:
+        save_table(
+            args.scenario_table, {"id" if "id" not in gains else "trade id": [*revalued.ids, BOOK]} | gains
+        )
+
+
+def _as_json(risk: "DeskRisk", revalued: "Revaluation | None") -> dict[str, Any]:
+    lines = risk.to_dict()
+    if revalued is not None:
+        for line, gains in zip(lines.values(), revalued.gains.tolist(), strict=True):
+            line |= (
+                {"scenarios": dict(zip(revalued.scenarios, gains, strict=True))}
+                if line["status"] == "ok"
+                else {}
+            )
+    return lines
+
+
+def _draw(args: argparse.Namespace, totals: dict[str, Any], revalued: "Revaluation | None") -> list[Any]:
+    from jaxcredit.io.html_page import picture
+    from jaxcredit.io.plots.books import desk_panels, plot_panels
+
+    panels = desk_panels(totals, {} if revalued is None else revalued.total)
+    if args.plot:
+        plot_panels(args.plot, panels)
+    return [picture("Risk by name", lambda buffer: plot_panels(buffer, panels))] if args.report else []
+
+
+def _report(
+    args: argparse.Namespace,
+    deal: "Deal",
+    risk: "DeskRisk",
+    revalued: "Revaluation | None",
+    parts: list,
+    model: Any,
+) -> None:
+    from jaxcredit.io.html_page import records, table
+
+    note = (
+        "To the holder, in currency. A 01 is the gain from 1 bp of spreads or rates, "
+        "or one point of recovery or correlation."
+    )
+    columns = {"id": list(deal.products)} | risk._columns()
+    parts.append(table("Trades", columns, note, "cs01"))
+    if revalued is not None:
+        rows = [
+            {"scenario": key, "gain": x, "status": revalued.status[key]} for key, x in revalued.total.items()
+        ]
+        parts += records("Scenarios", rows, "The book's gain, valued in full.", "gain")
+    parts += report.model_sections(model, deal.valuation_date)
+    statuses = [*columns["status"], *(revalued.status.values() if revalued else ())]
+    counted = (
+        len(statuses) - statuses.count("ok"),
+        len(statuses),
+        "trades" + " and scenarios" * bool(revalued),
+    )
+    report.save(args, "Desk risk", parts, deal.files, counted)
+
+
+def run(args: argparse.Namespace, deal: "Deal", quotes: "Curves | None") -> int:
+    from jaxcredit.desk.book import open_desk
+    from jaxcredit.desk.risk import risk_of
+
+    scenarios, revalued = None, None
+    if args.scenarios:
+        from jaxcredit.io.scenarios import scenarios_from
+        from jaxcredit.io.writing import check_fits
+
+        reading = dataclasses.replace(arguments.reading(args), sheet=None)
+        scenarios = scenarios_from(args.scenarios, reading)
+        reading.check_matched()
+        check_fits(args.scenario_table, len(deal.products) + 1, len(scenarios) + 1)
+        output.say("note", *scenarios.notes)
+    desk = open_desk(deal.model, deal.products, quotes)
+    if scenarios is not None:
+        from jaxcredit.desk.revaluation import revaluation_of
+
+        with output.progress("revaluing"):
+            revalued = revaluation_of(desk, scenarios)
+    with output.progress("differentiating"):
+        risk = risk_of(desk)
+    ids, columns, totals = list(deal.products), risk._columns(), risk._totals()
+    plots = _draw(args, totals, revalued) if (args.plot or args.report) and not args.process_id else []
+    books.save(args, {"id": ids} | columns, totals)
+    failed = (
+        []
+        if revalued is None
+        else [f"scenario {key}: {x}" for key, x in revalued.status.items() if x != "ok"]
+    )
+    output.say("warning", *failed[:20])
+    if revalued is not None and args.scenario_table:
+        _save_gains(args, revalued)
+    if args.json:
+        output.print_json(_as_json(risk, revalued))
+    else:
+        if not books.is_left_to_file(args, ids, columns["status"]):
+            _print_trades(risk)
+        if len(totals["name"]) > 2 or len(ids) > 1:
+            books.print_totals(totals, _figures(risk))
+        if revalued is not None:
+            _print_scenarios(revalued)
+    if report.is_wanted(args):
+        _report(args, deal, risk, revalued, [*plots, books.totals_section(totals, "cs01")], desk.model)
+    return int(bool(failed) or (columns["status"] != "ok").any())

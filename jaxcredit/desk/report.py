@@ -1,0 +1,141 @@
+"""The desk report: figures by trade, by name and for the book."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxcredit.display import Tabular
+from jaxcredit.engines.results import STATUS, Code
+from jaxcredit.numerics.arrays import rows_of
+from jaxcredit.numerics.labels import Labels
+from jaxcredit.products.book import Book
+from jaxcredit.risk.totals import NO_NAME, references, totals
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+FIGURES = ("clean_upfront", "cs01", "ir01", "recovery01", "jump_to_default")
+MORE_FIGURES = ("value", "correlation01", "vega")
+"""Columns that a book of nothing but CDSs goes without."""
+_BY_NAME = ("cs01", "recovery01", "jump_to_default")
+
+
+class ByName(NamedTuple):
+    """Some trades' risk in each of their names. A tenor that a name is not quoted at is NaN."""
+
+    position: Int[np.ndarray, "row"]
+    name: Int[np.ndarray, "row"]
+    buckets: Float[np.ndarray, "row tenor"]
+    recovery01: Float[np.ndarray, "row"]
+    jump_to_default: Float[np.ndarray, "row"]
+
+
+class DeskRisk(Tabular):
+    """By trade id, in currency, to the holder. A positive notional buys protection, or an option.
+
+    Each trade has these figures, where they apply:
+
+    - `value`: the `clean_upfront`, or an option's price.
+    - `cs01`: the gain from 1 bp more on every quote. `bucketed_cs01` splits it by tenor.
+    - `ir01`, `recovery01`: from 1 bp more on all zero rates, and 1% more recovery, with the quotes held.
+    - `jump_to_default`: from a default now; for a pool, from that of the name which moves it most.
+    - `correlation01`, `vega`: from one point more on all correlations, and on the option's volatility.
+    - `by_name`: an index's, tranche's or option's risk in each of its names.
+    """
+
+    def __init__(self, book: Book, names: Sequence[str] = (), tenors: Sequence[str] = ()) -> None:
+        self._book, self._names, self._tenors = book, names, tenors
+        mixed = any(trades.kind.kind != "standard_cds" for trades in book.tables)
+        keys = ("value", *FIGURES, *MORE_FIGURES[1:]) if mixed else FIGURES
+        self._figures = {key: np.full(len(book), np.nan) for key in keys}
+        self._buckets: dict[str, Float[np.ndarray, "trade"]] = {}
+        self._status = np.full(len(book), "ok", object)
+        self._by_name: list[ByName] = []
+
+    def _enter(
+        self, positions: np.ndarray, figures: dict[str, Any], buckets: dict[str, Any], status: np.ndarray
+    ) -> None:
+        """A trade with a figure that is not finite gets a status, and one with a status has no figures."""
+        finite = np.isfinite([x for key, x in figures.items() if key != "jump_to_default"]).all(0)
+        self._status[positions] = status = np.where(finite | (status != "ok"), status, STATUS[Code.UNDEFINED])
+        kept = np.where(status == "ok", 1.0, np.nan)
+        for key in figures.keys() & self._figures.keys():
+            self._figures[key][positions] = figures[key] * kept + 0.0
+        for label, values in buckets.items():
+            if label not in self._buckets:
+                self._buckets[label] = np.full(len(self._book), np.nan)
+            self._buckets[label][positions] = values * kept + 0.0
+
+    def _look_through(self) -> dict[str, np.ndarray]:
+        """Columns with a row for each name of each priced pool or option."""
+        none = np.zeros(0, int)
+        empty = ByName(none, none, np.zeros((0, len(self._tenors))), 0.0 * none, 0.0 * none)
+        rows = ByName(*map(np.concatenate, zip(empty, *self._by_name, strict=True)))
+        rows = rows_of(rows, self._status[rows.position] == "ok")
+        table = {"position": rows.position, "name": np.array(self._names, object)[rows.name]}
+        table |= dict(
+            zip(_BY_NAME, (np.nansum(rows.buckets, 1), rows.recovery01, rows.jump_to_default), strict=True)
+        )
+        return table | {f"cs01 {label}": x for label, x in zip(self._tenors, rows.buckets.T, strict=True)}
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        buckets = {f"cs01 {label}": x for label, x in self._buckets.items() if not np.isnan(x).all()}
+        return self._figures | {"status": self._status} | buckets
+
+    def _totals(self) -> dict[str, np.ndarray]:
+        own, through, figures = references(self._book), self._look_through(), {}
+        count = len(through["position"])
+        for key, values in self._columns().items():
+            if key == "status":
+                continue
+            figures[key] = np.append(values, through.get(key, np.full(count, np.nan)))
+            if key in through:
+                figures[key][through["position"]] = np.nan
+        spread = Labels.of(through["name"].tolist())
+        names = Labels([*own.values, *spread.values], np.append(own.codes, spread.codes + len(own.values)))
+        priced = np.append(self._status == "ok", np.ones(count, bool))
+        table = totals(names.map(str), figures, priced, np.arange(len(priced)) < len(self._book))
+        never_as_one = np.append(table["name"][:-1] == NO_NAME, True)
+        table["jump_to_default"][never_as_one] = np.nan
+        return table
+
+    def _line(self, figures: Mapping[str, float]) -> dict[str, Any]:
+        given = {key: x for key, x in figures.items() if x == x}
+        buckets = {key[5:]: given.pop(key) for key in list(given) if key.startswith("cs01 ")}
+        return given | {"bucketed_cs01": buckets}
+
+    @functools.cached_property
+    def trades(self) -> dict[str, dict[str, Any]]:
+        """Each trade's figures and `status`."""
+        columns, lines = {key: x.tolist() for key, x in self._columns().items() if key != "status"}, {}
+        columns = {"value": columns["clean_upfront"]} | columns
+        for key, status, *row in zip(self._book.ids, self._status, *columns.values(), strict=True):
+            line = self._line(dict(zip(columns, row, strict=True))) if status == "ok" else {}
+            lines[key] = line | {"status": status}
+        through = {key: x.tolist() for key, x in self._look_through().items()}
+        for position, name, *row in zip(*through.values(), strict=True):
+            by_name = lines[self._book.ids[position]].setdefault("by_name", {})
+            by_name[name] = self._line(dict(zip(list(through)[2:], row, strict=True)))
+        return lines
+
+    def __getitem__(self, trade: str) -> dict[str, Any]:
+        return self.trades[trade]
+
+    def to_dict(self) -> dict[str, dict[str, Any]]:
+        """As `jaxcredit risk --desk --json` prints it."""
+        return self.trades
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row a trade, with a column `cs01 TENOR` for each bucket."""
+        import pandas as pd
+
+        return pd.DataFrame(self._columns(), index=pd.Index(self._book.ids, name="id"))
+
+    def totals(self) -> "pd.DataFrame":
+        """The same by name, looking through pools, with a last row for the book."""
+        import pandas as pd
+
+        return pd.DataFrame(self._totals()).set_index("name")

@@ -1,0 +1,254 @@
+"""Desk risk: derivatives of each trade's value, taken through the bootstrap to the quotes."""
+
+import math
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxcredit.desk.book import (
+    Desk,
+    Holdings,
+    OwnQuotes,
+    book_of,
+    is_named,
+    living_names,
+    open_desk,
+    schedules_of,
+)
+from jaxcredit.desk.defaults import value_figure, values_after
+from jaxcredit.desk.market import DeskMarket
+from jaxcredit.desk.quote_slopes import Stripping, hazard_slopes, leg_slopes
+from jaxcredit.desk.report import ByName, DeskRisk
+from jaxcredit.engines.options import Options
+from jaxcredit.engines.resolve import Resolved
+from jaxcredit.engines.results import Results, status_text
+from jaxcredit.io.frames import Source
+from jaxcredit.market.discount import DiscountCurve
+from jaxcredit.market.quotes import Curves
+from jaxcredit.models.base import Model
+from jaxcredit.models.parameters import Parameter, slots
+from jaxcredit.products.book import Products
+from jaxcredit.products.options import CdsOption
+from jaxcredit.products.standard import StandardCds
+from jaxcredit.products.traded import StandardTranche
+from jaxcredit.risk.moves import resolve_all
+from jaxcredit.risk.sensitivities import differentiated
+
+BP, POINT = 1e-4, 0.01
+_MOST_SLOPES = 2 * 10**7
+"""Held at once."""
+
+
+def _enter_by_name(
+    risk: DeskRisk, part: Resolved, rows: ByName, figures: dict[str, Any], status: np.ndarray, pooled: bool
+) -> None:
+    """`rows` count among the part's trades, in order. The trades' own figures are their sums."""
+    positions = part.trades.positions
+    if len(rows.position) == len(positions):
+        buckets, recovery01, jump = rows[2:]
+    else:
+        firsts = np.flatnonzero(np.diff(rows.position, prepend=-1))
+        quoted = np.logical_or.reduceat(~np.isnan(rows.buckets), firsts)
+        buckets = np.where(quoted, np.add.reduceat(np.nan_to_num(rows.buckets), firsts), np.nan)
+        recovery01 = np.add.reduceat(rows.recovery01, firsts)
+        gain, loss = (extreme.reduceat(rows.jump_to_default, firsts) for extreme in (np.maximum, np.minimum))
+        jump = np.where(gain > -loss, gain, loss)
+    figures |= {"cs01": np.nansum(buckets, 1), "recovery01": recovery01, "jump_to_default": jump}
+    risk._enter(positions, figures, dict(zip(risk._tenors, buckets.T, strict=True)), status)
+    if pooled:
+        risk._by_name.append(rows._replace(position=positions[rows.position]))
+
+
+def _enter_by_maturity(risk: DeskRisk, part: Resolved, figures: dict[str, Any], status: np.ndarray) -> None:
+    """Trades on their own quotes, each of which is a bucket."""
+    labels = part.dates.map(lambda each: str(each.example.maturity))
+    buckets = {
+        label: np.where(labels.codes == code, figures["cs01"], np.nan)
+        for code, label in enumerate(labels.values)
+    }
+    risk._enter(part.trades.positions, figures, buckets, status)
+
+
+def _on_curves(risk: DeskRisk, part: Resolved, market: DeskMarket) -> None:
+    """CDSs, and indices as the sums of theirs. An index with a quote too keeps its value, and its basis."""
+    held, curves = Holdings.of(part, market), market.curves
+    table, pair = leg_slopes(market.contracts(schedules_of(part)), curves, held.name, held.schedule)
+    protection, annuity = table.transpose(1, 2, 0)
+    value, *by_tenor, rate, recovery = held.notional * (protection[:, pair] - held.coupon * annuity[:, pair])
+    buckets = np.where(curves.quoted[held.name], BP * np.array(by_tenor).T, np.nan)
+    jump = held.on_default(part, curves.recovery) - value
+    value, status, pooled = (
+        held.by_trade(value),
+        np.full(len(part.trades), "ok", object),
+        part.trades.kind is not StandardCds,
+    )
+    if pooled:
+        jump = np.where(
+            np.bincount(held.trade)[held.trade] > 1, jump, np.nan
+        )  # one curve may stand for an index
+    if "recovery" in part.given:
+        own = OwnQuotes.of(part, market.day.discount)
+        living = held.by_trade(held.notional) / np.where(
+            own.terms["notional"] == 0, 1.0, own.terms["notional"]
+        )
+        value, status = own.result.clean_upfront * living / own.terms["factor"], status_text(own.result.code)
+    figures = {"value": value, "clean_upfront": value, "ir01": BP * held.by_trade(rate)}
+    _enter_by_name(
+        risk, part, ByName(held.trade, held.name, buckets, POINT * recovery, jump), figures, status, pooled
+    )
+
+
+def _on_own_quotes(risk: DeskRisk, part: Resolved, model: Model) -> None:
+    own, which = OwnQuotes.of(part, model.discount), part.dates.codes.astype(int)
+    terms, quoted = own.terms, np.ones((len(which), 1), bool)
+    curves = Stripping(
+        own.hazard[:, None], own.result.spread[:, None], terms["recovery"], quoted, which[:, None]
+    )
+    table, pair = leg_slopes(own.contracts, curves, np.arange(len(which)), which)
+    protection, annuity = table[pair].transpose(1, 2, 0)
+    notional = terms["notional"] * terms.get("factor", 1.0)
+    value, spread, rate, recovery = notional * (protection - terms["coupon"] * annuity)
+    figures = {"value": value, "clean_upfront": value, "cs01": BP * spread, "ir01": BP * rate}
+    figures["recovery01"] = POINT * recovery
+    if part.trades.kind is StandardCds:
+        rows = np.arange(len(which))
+        held = Holdings(rows, rows, notional, terms["coupon"], which)
+        figures["jump_to_default"] = held.on_default(part, terms["recovery"]) - value
+    _enter_by_maturity(risk, part, figures, status_text(own.result.code))
+
+
+def _of_each_name(model: Model, key: str, names: Int[np.ndarray, "name"]) -> Parameter:
+    slot = slots(model)[key]
+    cells = np.arange(math.prod(slot.shape)).reshape(slot.shape)[names]
+    return Parameter(key, key, slot.leaf, cells.ravel(), np.arange(cells.size), cells.shape)
+
+
+def _slopes(
+    desk: Desk, part: Resolved, names: Int[np.ndarray, "name"]
+) -> tuple[dict[str, Any], dict[str, np.ndarray], np.ndarray]:
+    """The trades' figures that need no curve; their other derivatives, by parameter; and their statuses."""
+    model, book, discount = desk.model, book_of(desk.book, part.trades), desk.model.discount
+    keys = {"ir01": "discount.factors" if isinstance(discount, DiscountCurve) else "discount.rate"}
+    keys |= {
+        key: f"product.*.{key}"
+        for key in ("quoted_spread", "recovery")
+        if key in part.given and not names.size
+    }
+    for key in {"volatility", "price_volatility"} & set(part.given):
+        keys["vega"] = f"product.*.{key}"
+    if part.trades.kind is StandardTranche:
+        keys["correlation01"] = (
+            "model.base_correlation" if "model.base_correlation" in slots(model) else "model.correlation"
+        )
+    parameters = dict(zip(keys, resolve_all(model, book, list(keys.values()), None), strict=True))
+    if names.size:
+        parameters |= {key: _of_each_name(model, f"name.{key}", names) for key in ("hazard", "recovery")}
+    figure = value_figure(part.trades.kind)
+    parts = differentiated(model, book, list(parameters.values()), figure, Options(quiet=True))
+    table = np.empty((len(book), sum(each.size for each in parameters.values())))
+    for each in parts:
+        table[each.positions] = each.slopes
+    ends = np.cumsum([each.size for each in parameters.values()])
+    slopes = dict(zip(parameters, np.split(table, ends[:-1], axis=1), strict=True))
+    columns = Results._of(book.ids, parts)._columns()
+    pace = -np.array(discount.times) * discount.factors if isinstance(discount, DiscountCurve) else np.ones(1)
+    figures = {"value": columns[figure], "ir01": BP * slopes["ir01"] @ pace}
+    figures |= {key: POINT * slopes[key].sum(1) for key in ("vega", "correlation01") if key in slopes}
+    return (
+        figures | ({"clean_upfront": columns[figure]} if figure != "price" else {}),
+        slopes,
+        columns["status"],
+    )
+
+
+def _options_on_own_quotes(risk: DeskRisk, desk: Desk, part: Resolved) -> None:
+    figures, slopes, status = _slopes(desk, part, np.zeros(0, int))
+    figures |= {"cs01": BP * slopes["quoted_spread"][:, 0], "recovery01": POINT * slopes["recovery"][:, 0]}
+    _enter_by_maturity(risk, part, figures, status)
+
+
+def _members(part: Resolved, count: int) -> Bool[np.ndarray, "trade name"]:
+    """The living names of each trade."""
+    members = np.zeros((len(part.queries.values), count), bool)
+    for row, queries in enumerate(part.queries.values):
+        members[row, list(living_names(queries))] = True
+    return members[part.queries.codes]
+
+
+def _jumps(
+    desk: Desk, part: Resolved, members: Bool[np.ndarray, "trade name"]
+) -> Float[np.ndarray, "trade name"]:
+    """Each trade's value in full after the default of each of its names."""
+    after = np.full(members.shape, np.nan)
+    if part.trades.kind is CdsOption:
+        values, _ = values_after(desk.model, desk.book, part, np.asarray(members.any(0)))
+        return np.where(members, values[:, None], after)
+    for name in np.flatnonzero(members.any(0)).tolist():
+        fallen, rows = np.arange(members.shape[1]) == name, members[:, name]
+        after[rows, name] = values_after(desk.model, desk.book, part.take(rows), fallen)[0]
+    return after
+
+
+def _through_names(
+    risk: DeskRisk, desk: Desk, part: Resolved, following: Float[np.ndarray, "name piece move"]
+) -> None:
+    """Tranches and options on the market's names, whose hazard rates are `following` the market."""
+    assert desk.market is not None
+    members = _members(part, len(following))
+    names = np.flatnonzero(members.any(0))
+    figures, slopes, status = _slopes(desk, part, names)
+    trade, place = np.nonzero(members[:, names])
+    in_hazard = slopes["hazard"].reshape(len(members), len(names), -1)[trade, place]
+    name = names[place]
+    *by_tenor, rate, recovery = np.einsum("hp,hpm->mh", in_hazard, following[name])
+    figures["ir01"] += BP * np.bincount(trade, rate)
+    buckets = np.where(desk.market.curves.quoted[name], BP * np.array(by_tenor).T, np.nan)
+    jump = _jumps(desk, part, members)[trade, name] - figures["value"][trade]
+    rows = ByName(trade, name, buckets, POINT * (recovery + slopes["recovery"][trade, place]), jump)
+    _enter_by_name(risk, part, rows, figures, status, True)
+
+
+def desk_risk(model: Model, trades: Products, quotes: "Curves | Source | None" = None) -> DeskRisk:
+    """Value, CS01 by name and tenor, and the other risks of standard contracts and options, in currency.
+
+    Derivatives are taken by autodiff, and carried through the bootstrap to the par spreads. A jump to default
+    is a full revaluation. `DeskRisk` defines each figure.
+
+    Args:
+        model: Gives the discounting. A `GaussianCopula` also gives the correlations that tranches need; it
+            and a `Hazard` give the names' notionals and past defaults.
+        trades: `StandardCds`, `StandardIndex` and `StandardTranche` contracts, and options with a volatility
+            or a premium. One with a quote and no names has a flat curve of its own.
+        quotes: The names' curves, as standard contracts. Without them, the model's hazard curves stand for
+            the par spreads of contracts that end at their knots.
+
+    Example:
+        >>> import datetime as dt, jaxcredit as jc
+        >>> trade = jc.StandardCds("5Y", coupon=0.01, quoted_spread=0.01, notional=1e7,
+        ...                        valuation_date=dt.date(2024, 5, 2))
+        >>> round(desk_risk(jc.Hazard([], discount=0.04), trade)["standard_cds"]["jump_to_default"])
+        6000000
+    """
+    return risk_of(open_desk(model, trades, quotes))
+
+
+def risk_of(desk: Desk) -> DeskRisk:
+    market = desk.market
+    risk = DeskRisk(desk.book) if market is None else DeskRisk(desk.book, market.names.ids, market.labels)
+    risk._status[:] = desk.status
+    for part in desk.linear:
+        if market is not None and is_named(part):
+            _on_curves(risk, part, market)
+        else:
+            _on_own_quotes(risk, part, desk.model)
+    for part in (part for part in desk.others if not is_named(part)):
+        _options_on_own_quotes(risk, desk, part)
+    named = [part for part in desk.others if is_named(part)]
+    if market is not None and named:
+        following = hazard_slopes(market.contracts(), market.curves)[:, market.running]
+        size = max(1, _MOST_SLOPES // following[..., 0].size)
+        for part in named:
+            for rows in np.array_split(np.arange(len(part.trades)), -(-len(part.trades) // size)):
+                _through_names(risk, desk, part.take(rows), following)
+    return risk

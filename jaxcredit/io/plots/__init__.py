@@ -1,0 +1,1 @@
+"""Plots of each command's results."""
