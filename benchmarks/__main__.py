@@ -38,16 +38,33 @@ ROWS = {
     "calibration": Row("shot_noise", "SciPy", 125, 25),
     "contagion_cds": Row("shot_noise", "SciPy", 16),
     "simulation": Row("shot_noise", "NumPy", 100_000, least=2000),
+    "cva_exact": Row("counterparty", "NumPy", 1, 100),
+    "cva_book": Row("counterparty", "NumPy", 32_768, 10, least=32_768),
+    "index_options": Row("index_desk", "ORE", 12_000, 30),
+    "tranche_deltas": Row("index_desk", "FinancePy", 4, 300),
+    "scenarios": Row("index_desk", "QuantLib", 1000, 50),
 }
 JOBS = ("desk_day", "basket_book", "next_day", "cold_risk", "itraxx_day", "cdx_exact", "one_trade")
 """What a user waits for, each beside its yardstick: the functions of those names in `benchmarks.jobs`."""
-STUDIES = ("gradients", "pool_size", "kernels", "startup", "sweeps", "book_size", "float32")
+STUDIES = (
+    "gradients",
+    "pool_size",
+    "kernels",
+    "startup",
+    "sweeps",
+    "book_size",
+    "float32",
+    "hedge_stability",
+)
 """Measurements of jaxcredit alone. Each is the function of that name in `benchmarks.studies`."""
 
 
 def _run(name: str, row: Row) -> dict[str, Any]:
     build, found = getattr(importlib.import_module(f"benchmarks.rows.{row.module}"), name), {}
     for size, items in (("one", row.least), ("batch", row.batch)):
+        if size == "batch" and items == row.least:
+            found[size] = found["one"]
+            break
         jax.clear_caches()
         started = time.perf_counter()
         pair = build(items)

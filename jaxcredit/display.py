@@ -1,10 +1,25 @@
 """How objects print, and how they show in a notebook."""
 
+import dataclasses
 import html
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
+
+
+class Printed:
+    """A dataclass that prints its values, leaving out those that are absent."""
+
+    def _values(self) -> dict[str, Any]:
+        fields = (each.name for each in dataclasses.fields(self) if each.repr)  # type: ignore[arg-type]
+        return {key: value for key in fields if (value := getattr(self, key, None)) is not None}
+
+    def __repr__(self) -> str:
+        return call_text(type(self).__name__, self._values())
+
+    def _repr_html_(self) -> str:
+        return pairs_html(type(self).__name__, self._values().items())
 
 
 class Tabular:
@@ -24,7 +39,7 @@ def shown(value: Any, most: int | None = 8) -> str:
     """As it would be typed, with lists of over `most` items cut short. A traced array shows its shape."""
     if isinstance(value, Mapping):
         return "{" + ", ".join(f"{key!r}: {shown(item, most)}" for key, item in value.items()) + "}"
-    if hasattr(value, "shape"):
+    if hasattr(value, "shape") and hasattr(value, "dtype"):
         try:
             return shown(np.asarray(value).tolist(), most)
         except TypeError:

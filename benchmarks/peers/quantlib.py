@@ -1,5 +1,6 @@
 """Standard contracts in QuantLib's ISDA engine."""
 
+import collections
 import datetime as dt
 from collections.abc import Sequence
 from typing import Any
@@ -108,3 +109,22 @@ class Stripper:
             changes.append(self.market.clean_upfront(trade) - base)
             quote.setValue(spread)
         return np.array(changes) * 1e-4 / bump
+
+
+def book_values(
+    today: dt.date,
+    rate: float,
+    tenors: Sequence[float],
+    spreads: np.ndarray,
+    trades: Sequence[tuple[int, dt.date]],
+) -> np.ndarray:
+    """Of 10 million at a coupon of 100 bp, for each name and maturity. Trades that agree are priced once."""
+    market = Market(today, [today, today + dt.timedelta(36_500)], [1.0, np.exp(-100 * rate)])
+    stripper, by_name, values = Stripper(market, tenors), collections.defaultdict(set), {}
+    contracts = {date: market.trade(date, 0.01, 1e7, stripper.curve) for date in {date for _, date in trades}}
+    for name, date in trades:
+        by_name[name].add(date)
+    for name, dates in by_name.items():
+        stripper.set(spreads[name].tolist())
+        values |= {(name, date): market.clean_upfront(contracts[date]) for date in dates}
+    return np.array([values[trade] for trade in trades])

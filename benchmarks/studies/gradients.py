@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 import jaxcredit as jc
 from benchmarks.harness import in_turns
-from benchmarks.rows import baskets, shot_noise, tranches
+from benchmarks.rows import baskets, counterparty, shot_noise, tranches
 from tests.examples import KINDS, REGIMES, example
 
 
@@ -68,6 +68,20 @@ def _six_tranches() -> dict[str, Any]:
     )
 
 
+def _cva(label: str, names: int, trades: int) -> dict[str, Any]:
+    model, netted, _ = counterparty.netted(names, trades)
+    pricer = jc.Pricer(model, netted, paths=8192)
+
+    def cva(model: jc.Model) -> jax.Array:
+        return pricer(model).cva
+
+    return _row(label, jax.jit(cva), jax.jit(jax.value_and_grad(cva)), model)
+
+
+def cva_gradients() -> list[dict[str, Any]]:
+    return [_cva("CVA of one CDS, exact", 1, 1), _cva("CVA of 100 CDSs on 50 names", 50, 100)]
+
+
 def gradients() -> list[dict[str, Any]]:
     w1 = baskets.pricer()
     rows = [
@@ -84,4 +98,8 @@ def gradients() -> list[dict[str, Any]]:
         model = example(kind, regimes=REGIMES if kind in ("shot_noise", "thinning", "common_shock") else None)
         count, chunk = (64, 1) if kind == "gaussian_copula" else (512, 32)
         rows.append(_copies(f"basket, {kind}", model, jc.Basket(5, seller="D"), count, chunk))
-    return [*rows, _copies("contagion CDS", shot_noise.contagion_model(10.0), shot_noise.KAPPA, 16, 1)]
+    return [
+        *rows,
+        _copies("contagion CDS", shot_noise.contagion_model(10.0), shot_noise.KAPPA, 16, 1),
+        *cva_gradients(),
+    ]

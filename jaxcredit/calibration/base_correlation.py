@@ -140,7 +140,7 @@ def strip_base_correlation(
         traded: Whether they are `StandardTranche`s, which need a `date`, or else the papers' `Tranche`s.
         stochastic_recovery: As in `GaussianCopula`. It gives very senior quotes a solution.
 
-    Example:
+    Examples:
         >>> import jaxcredit as jc
         >>> pool = jc.Hazard(jc.Names(10, hazard=0.02))
         >>> copula = strip_base_correlation(pool, [jc.TrancheQuote(5, 0.0, 0.1, running=0.05, upfront=0.2)])

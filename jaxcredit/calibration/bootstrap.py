@@ -7,20 +7,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxcredit.display import Tabular
 from jaxcredit.engines.conventional import with_upfronts
 from jaxcredit.engines.strip import Rows, Stripped, strip, strip_status
 from jaxcredit.errors import InputError
 from jaxcredit.io.frames import Source
 from jaxcredit.io.inputs import as_curves, read_rates
 from jaxcredit.market.contracts import Contracts
+from jaxcredit.market.dates import tenor_label
 from jaxcredit.market.piecewise import Piecewise
 from jaxcredit.market.quotes import Curves
 from jaxcredit.models.hazard import Hazard
 from jaxcredit.models.names import Names
+from jaxcredit.numerics.arrays import is_traced
 
 
 @dataclass(frozen=True)
-class HazardCurves:
+class HazardCurves(Tabular):
     """Stripped curves. `hazard` is NaN for a curve whose `status` is not "ok"."""
 
     curves: Curves
@@ -59,18 +62,32 @@ class HazardCurves:
         return Hazard(names, discount=day.discount)
 
     def __repr__(self) -> str:
-        return f"HazardCurves({self.status.count('ok')} of {len(self.curves)} stripped)"
+        summary = f"HazardCurves({self.status.count('ok')} of {len(self.curves)} stripped)"
+        return summary if is_traced(self.stripped) else f"{summary}\n{self.to_frame()!r}"
+
+    def to_frame(self) -> Any:
+        """A row a curve: its hazard rate up to each tenor, and its status."""
+        import pandas as pd
+
+        index, labels = pd.Index(self.curves.names, name="name"), list(map(tenor_label, self.curves.tenors))
+        return pd.DataFrame(np.asarray(self.hazard), index, labels).assign(status=self.status)
 
 
 def bootstrap(curves: "Curves | Source", discount: Any = None, *, standard: bool = False) -> HazardCurves:
     """The hazard rates that reprice every quote, for all curves in one batch, differentiable in the quotes.
 
-    Tenors are year counts with a quarterly premium and accrual or, with `standard`, standard contracts
-    from each curve's date. `discount` defaults to the curves' own.
+    The result has `hazard`, `times`, a `status` for each curve, and `model()`.
 
-    >>> found = bootstrap(Curves(["A", "B"], [1, 5], [[0.01, 0.02], [0.20, 0.01]]), 0.03)
-    >>> np.round(found.hazard[0], 4).tolist(), found.status[1][:45]
-    ([0.0166, 0.0381], 'the 5Y quote implies a negative hazard rate: ')
+    Args:
+        curves: CDS quotes, or a file or table of them.
+        discount: A rate, a curve, or a file or table of one. By default the curves' own.
+        standard: Tenors are standard contracts from each curve's date. Otherwise they are counts of years,
+            with a quarterly premium and accrual.
+
+    Examples:
+        >>> found = bootstrap(Curves(["A", "B"], [1, 5], [[0.01, 0.02], [0.20, 0.01]]), 0.03)
+        >>> np.round(found.hazard[0], 4).tolist(), found.status[1][:45]
+        ([0.0166, 0.0381], 'the 5Y quote implies a negative hazard rate: ')
     """
     curves = as_curves(curves)
     discount = read_rates(discount, curves.dates[0])

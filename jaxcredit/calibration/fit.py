@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxcredit.calibration.bootstrap import bootstrap
 from jaxcredit.calibration.each import fit_each
-from jaxcredit.calibration.joint import fit_day
+from jaxcredit.calibration.joint import fit_days
 from jaxcredit.calibration.problem import Problem, make_problem
 from jaxcredit.calibration.report import Fit, curve_line
 from jaxcredit.calibration.request import Request
@@ -100,7 +100,7 @@ def calibrate(
         seed: Of the random starts and paths.
         progress: Called with the fraction done.
 
-    Example:
+    Examples:
         >>> quotes = Curves(["A"], [1, 3, 5], [[0.0050, 0.0085, 0.0110]])
         >>> fit = calibrate("vasicek", quotes, discount=0.03, each=True)
         >>> fit.ok, fit.curves[0]["relative_rmse"] < 1e-3
@@ -254,15 +254,13 @@ def _conflict_notes(problem: Problem) -> list[str]:
 
 
 def _joint(problems: Sequence[Problem], request: Request, each: bool, skew: bool) -> Fit:
-    """Date by date, each from the last one's optimum."""
-    warm = None
     whole = Fit(
         each=each, standard=request.standard, notes=[note for x in problems for note in _conflict_notes(x)]
     )
     for note in whole.notes:
         warnings.warn(note, ModelWarning, stacklevel=3)
-    for problem in problems:
-        fit, warm = (strip_day(problem, request), None) if skew else fit_day(problem, request, warm)
+    fits = [strip_day(problem, request) for problem in problems] if skew else fit_days(problems, request)
+    for problem, fit in zip(problems, fits, strict=True):
         if fit._builders:
             own = {
                 len(whole.curves) + row: functools.partial(_one_name, fit.model, i)

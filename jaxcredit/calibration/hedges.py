@@ -18,6 +18,7 @@ from jaxcredit.engines.evaluate import evaluate
 from jaxcredit.engines.kernels import Kernel
 from jaxcredit.engines.plan import Plan
 from jaxcredit.engines.pricer import Pricer
+from jaxcredit.engines.results import Results
 from jaxcredit.errors import InputError
 from jaxcredit.models.arrays import as_data
 from jaxcredit.models.base import Model
@@ -118,7 +119,9 @@ def hedges(solver: Solver, theta: np.ndarray, model: Model, products: Products |
     problem, request, search, moving = solver.problem, solver.request, solver.search(), solver.moving
     if not products and not problem.products:
         raise InputError("there is nothing to hedge; give products, or tranche quotes")
-    pricer = Pricer(model, named(products or problem.products), paths=request.paths, seed=request.seed)
+    pricer: Pricer[Results] = Pricer(
+        model, named(products or problem.products), paths=request.paths, seed=request.seed
+    )
     market, terms = problem.market, (problem.weights, search.floor, search.ridge)
     book, results, responses = pricer._book, pricer.first(model), None
     report = {key: {"status": result.status} for key, result in results.items()}

@@ -13,7 +13,8 @@ from jaxcredit.engines.kernels import Kernel
 from jaxcredit.engines.options import Options
 from jaxcredit.engines.plan import Plan
 from jaxcredit.engines.planner import make_plan
-from jaxcredit.errors import InputError
+from jaxcredit.engines.pricer import check_model
+from jaxcredit.errors import InputError, wrong_kind
 from jaxcredit.models.arrays import as_data
 from jaxcredit.models.base import Model
 from jaxcredit.models.gaussian_copula import GaussianCopula
@@ -63,10 +64,10 @@ class Yardstick:
         self._table = np.asarray(_legs(as_data(copula), np.sin(self._angles) ** 2, plan))
 
     @staticmethod
-    def _base(tranche: Tranche, point: float) -> Tranche:
+    def _base(tranche: Tranche, point: Any) -> Tranche:
         return dataclasses.replace(tranche, attachment=0.0, detachment=point, id="", upfront=0.0, coupon=None)
 
-    def _value(self, tranche: Tranche, point: float, paid: bool = True) -> Chebyshev:
+    def _value(self, tranche: Tranche, point: Any, paid: bool = True) -> Chebyshev:
         """Of protection on 0 to `point`, per unit of the pool; if `paid`, net of the tranche's terms."""
         values = np.zeros(_NODES)
         if point:
@@ -113,5 +114,17 @@ def implied_correlations(model: Model, tranches: Sequence[Tranche]) -> list[dict
     The model gives the names' hazard curves. Where two compound correlations fit, it is the lower. Base
     correlations are stripped upwards through adjacent tranches. `loss_base` is Hull's variant, which
     matches the protection legs that the compound correlations give. None means that nothing up to 0.99 fits.
+
+    Args:
+        model: A `Hazard` or `GaussianCopula`.
+        tranches: With their quotes as `upfront` and `coupon`.
+
+    Examples:
+        >>> import jaxcredit as jc
+        >>> tranche = jc.Tranche(5, 0.0, 0.1, coupon=0.05, upfront=0.2)
+        >>> implied_correlations(jc.Hazard(10, hazard=0.02), [tranche])  # doctest: +SKIP
     """
+    check_model(model)
+    for tranche in (each for each in tranches if not isinstance(each, Tranche)):
+        raise wrong_kind("one of the tranches", tranche, "a Tranche; strip_base_correlation takes quotes")
     return Yardstick(model, tranches).implied(tranches)

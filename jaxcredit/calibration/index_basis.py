@@ -23,7 +23,7 @@ def adjust_to_index(model: Model, index: StandardIndex) -> Model:
         model: A `Hazard` or `GaussianCopula`.
         index: With a quote. Its `references` are the names to adjust; by default all of them.
 
-    Example:
+    Examples:
         >>> import datetime as dt, jaxcredit as jc
         >>> terms = dict(coupon=0.01, valuation_date=dt.date(2024, 5, 2))
         >>> model = jc.Hazard(jc.Names(3, hazard=[0.01, 0.02, 0.03]))

@@ -2,11 +2,13 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 
 import numpy as np
 
 from jaxcredit.calibration.descent import Descent
 from jaxcredit.calibration.hedges import hedges
+from jaxcredit.calibration.history import starts_for
 from jaxcredit.calibration.lines import (
     add_correlations,
     after_basis,
@@ -25,37 +27,50 @@ from jaxcredit.models.parameters import checked
 _NOT_EXACT = "no non-negative hazard reprices the curve beside the model's own risk; lower any fixed rate"
 
 
-def _diagnosis(solver: Solver, found: Descent) -> tuple[Line, dict[str, str]]:
+def _diagnosis(solver: Solver, descent: Descent) -> tuple[Line, dict[str, str]]:
     """What the day's line says of the parameters, and why those that did not move were held."""
-    coordinates, best, moving = solver.problem.coordinates, found.best, solver.moving
+    coordinates, best, moving = solver.problem.coordinates, descent.best, solver.moving
     loose = poorly_identified(best, np.array([np.count_nonzero(solver.weights)]), solver.search().floor)[0]
     idle = np.abs(best.curvature[0]).max(0, initial=0) < 1e-18
     labels = [label for label, moves in zip(coordinates.labels(), moving, strict=True) if moves]
     line = diagnosis(labels, *(each[moving] for each in (coordinates.at_bounds(best.theta[0]), loose, idle)))
-    line["at_bounds"] += ["the engine's room for events"] * int(found.refusals[0] > 2)
+    line["at_bounds"] += ["the engine's room for events"] * int(descent.refusals[0] > 2)
     held = coordinates.held | dict.fromkeys(line["no_effect"], "it has no effect on the quotes")
     line["assumed"] = [*held, *line["poorly_identified"], *line["at_bounds"]]
     line["freedom"] = [key for key in coordinates.freedoms() if key not in solver.unused]
     return line, held
 
 
-def fit_day(problem: Problem, request: Request, warm: np.ndarray | None) -> tuple[Fit, np.ndarray | None]:
-    """The fit of one day; and its coordinates, to start the next day from."""
-    if not problem.rows.size:
-        return failed_day(problem, {"date": problem.date, "status": "no curve can be used"}), None
-    problem.prepare(request)
-    solver = Solver(problem, request)
-    found = solver.solve(warm if warm is not None and len(warm) == solver.size else None)
-    theta, converged, steps = found.best.theta[0], bool(found.converged[0]), int(found.steps[0])
+def fit_days(problems: Sequence[Problem], request: Request) -> list[Fit]:
+    """The first day from the usual starts, and the later ones together, with its optimum as a start."""
+    solvers, fits = {}, {}
+    for day, problem in enumerate(problems):
+        if problem.rows.size:
+            problem.prepare(request)
+            solvers[day] = Solver(problem, request)
+        else:
+            fits[day] = failed_day(problem, {"date": problem.date, "status": "no curve can be used"})
+    if solvers:
+        first, *later = solvers
+        fits[first], theta = _fit_day(solvers[first], None)
+        for day, start in zip(later, starts_for([solvers[day] for day in later], theta), strict=True):
+            fits[day], _ = _fit_day(solvers[day], start)
+    return [fits[day] for day in sorted(fits)]
+
+
+def _fit_day(solver: Solver, warm: np.ndarray | None) -> tuple[Fit, np.ndarray | None]:
+    """And its coordinates, unless it failed."""
+    problem, descent = solver.problem, solver.solve(warm)
+    theta, converged, steps = descent.best.theta[0], bool(descent.converged[0]), int(descent.steps[0])
     status = "ok" if converged else NOT_CONVERGED.format(steps)
     day: Line = {"date": problem.date, "status": status, "converged": converged, "steps": steps}
-    if np.isinf(found.best.cost[0]):
+    if np.isinf(descent.best.cost[0]):
         return failed_day(problem, day | {"status": NO_VALID_START, "converged": False}), None
     names, pool, shrink = solver.models(theta)
     if problem.exact and not (names.names.hazard.rates >= 0).all():
         return failed_day(problem, day | {"status": _NOT_EXACT}), None
     pool, scale = checked(pool), problem.objective.factors(theta)
-    diagnosed, held = _diagnosis(solver, found)
+    diagnosed, held = _diagnosis(solver, descent)
     model, day = problem.coordinates.without(pool, list(solver.unused)), day | diagnosed
     if problem.exact:
         day["hazard_binds"] = [name for name, x in zip(names.names.ids, shrink, strict=True) if x < 0.98]

@@ -204,10 +204,17 @@ class DayResiduals(eqx.Module):
         slopes, (values, missing) = mode(errors, has_aux=True)(theta)
         return values, slopes, missing > tolerance(_WALL)
 
-    def at(self, _: Any, theta: Float[Array, "free"]) -> tuple[Array, Array, Array]:
+    def at(self, theta: Float[Array, "free"]) -> tuple[Array, Array, Array]:
         parts, refused = [self._curves(theta)] if self.objective.fits_curves else [], jnp.array(False)
         if self.objective.prices_trades:
             values, slopes, refused = self._pool(theta)
             parts.append((values, slopes))
         values, slopes = map(jnp.concatenate, zip(*parts, strict=True))
         return values, slopes, refused
+
+
+class Days(eqx.Module):
+    """As `Residuals`, where each problem is a `DayResiduals`. One day or many run the same compiled code."""
+
+    def at(self, own: DayResiduals, theta: Float[Array, "free"]) -> tuple[Array, Array, Array]:
+        return own.at(theta)

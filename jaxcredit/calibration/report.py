@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxcredit.display import Tabular
 from jaxcredit.engines.pricer import Products
 from jaxcredit.errors import InputError
 from jaxcredit.market.quotes import Curves
@@ -44,7 +45,7 @@ def diagnosis(labels: list[str], bound: np.ndarray, loose: np.ndarray, idle: np.
 
 
 @dataclass(frozen=True)
-class Fit:
+class Fit(Tabular):
     """What `calibrate` returns: the fitted `model`, and how it compares with every quote.
 
     Attributes:
@@ -147,4 +148,16 @@ class Fit:
         parts += (
             [f"{len(premiums)} option(s), mean miss {1e4 * np.mean(premiums):.2f} bp"] if premiums else []
         )
-        return f"Fit({'; '.join([*parts, 'ok' if self.ok else 'something failed: see each status'])})"
+        summary = f"Fit({'; '.join([*parts, 'ok' if self.ok else 'something failed: see each status'])})"
+        return f"{summary}\n{self.model!r}" if self._has_one_model else summary
+
+    @property
+    def _has_one_model(self) -> bool:
+        return (
+            (len(self.curves) == 1 and 0 in self._builders)
+            if self.each
+            else len(self.days) - 1 in self._builders
+        )
+
+    def _repr_html_(self) -> str:
+        return super()._repr_html_() + (self.model._repr_html_() if self._has_one_model else "")

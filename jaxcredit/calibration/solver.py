@@ -7,10 +7,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jaxcredit.calibration.descent import Descent, Residuals
-from jaxcredit.calibration.objective import DayResiduals, Market, Objective, coverage
+from jaxcredit.calibration.objective import DayResiduals, Days, Market, Objective, coverage
 from jaxcredit.calibration.problem import Problem
 from jaxcredit.calibration.request import Request
 from jaxcredit.calibration.search import Search, at_rest, explore, finish
@@ -31,6 +31,7 @@ CLOSE_ENOUGH = 5e-3
 _WITHIN_REACH, _LEAST_FLOOR = 0.03, 1e-3
 """One that has no more to take, and misses by less than this, gets a lower floor and so a weaker ridge."""
 _RARE_RATES = ("model.jump_rate", "model.common_shock_rate", "regimes.generator")
+_CORRECTIONS, _FINER_THAN_NOISE = 3, 3e-3
 _PATIENCE, _MOST_RESIZES, _DEEPEST = 2, 3, 2
 """After so many refused points the engine is enlarged, which compiles it again; but only so often."""
 _names_model = Kernel(Objective.names_model)
@@ -44,27 +45,26 @@ def _pool_errors(objective: Objective, names: Solvable, market: Market) -> Array
 class Solver:
     """One problem, as `Problems`. `unused` lists the freedoms that it has not taken."""
 
-    own, chunk = None, 1
+    residuals: Residuals = Days()
+    chunk = 1
 
     def __init__(self, problem: Problem, request: Request) -> None:
-        self.problem, self.request, self.objective = problem, request, problem.objective
-        self.weights, self.size, self.rounds, self.resizes = (
-            problem.weights[None],
-            problem.objective.space.size,
-            2,
-            0,
-        )
+        self.problem, self.request, self.resizes = problem, request, 0
+        self.weights, self.size = problem.weights[None], problem.objective.space.size
         self.depth = int(request.kind == "thinning" or (request.kind == "common_shock" and not problem.equal))
         self.unused = problem.coordinates.freedoms()
         self.floor = 0.0 if problem.options and all(quote.is_index for quote in problem.quotes) else 1e-2
-        self.residuals: Residuals = DayResiduals(self.objective, problem.market)
+        self._use(problem.objective)
 
     @property
     def moving(self) -> np.ndarray:
         return ~np.any([np.zeros(self.size, bool), *self.unused.values()], axis=0)
 
     def _use(self, objective: Objective) -> None:
-        self.objective, self.residuals = objective, DayResiduals(objective, self.problem.market)
+        self.objective = objective
+        self.own = jax.tree.map(
+            lambda leaf: np.asarray(leaf)[None], DayResiduals(objective, self.problem.market)
+        )
         self.rounds = 2 if objective.proposal is None else 1  # a simulation splits its own paths over devices
 
     def models(self, theta: np.ndarray) -> tuple[Any, Any, np.ndarray]:
@@ -135,16 +135,25 @@ class Solver:
                 dict(price(model, trades, paths=self.request.paths, seed=self.request.seed)) if trades else {}
             )
 
-    def _correct(self, theta: np.ndarray) -> None:
-        """Remove the sampling error of the search's few paths, as all the paths show it here."""
+    def _correct(self, theta: np.ndarray) -> float:
+        """Remove the sampling error of the search's few paths, as all the paths show it here.
+
+        Returns the worst error on all the paths.
+        """
         (names, pool, _), problem, market = self.models(theta), self.problem, self.problem.market
         results = self.priced(checked(pool))
         protection = np.array([results[quote.label].protection_leg for quote in problem.quotes])
         annuity = np.array([results[quote.label].annuity for quote in problem.quotes])
         prices = np.array([results[label].price for label in problem.options])
         ratios = np.append(coverage(protection, annuity, market), prices / market.premiums)
-        correction = ratios / (1 + np.asarray(_pool_errors(self.objective, as_data(names), market)) + 1e-30)
+        correction = (
+            self.objective.correction
+            * ratios
+            / (1 + np.asarray(_pool_errors(self.objective, as_data(names), market)) + 1e-30)
+        )
         self._use(altered(self.objective, correction=np.nan_to_num(correction, nan=1.0).clip(0.2, 5.0)))
+        errors = np.sqrt(self.weights[0, -len(ratios) :]) * np.abs(ratios - 1)
+        return float(np.nan_to_num(errors, nan=np.inf).max())
 
     def search(self) -> Search:
         problem, trades = self.problem, self.objective.prices_trades
@@ -159,19 +168,18 @@ class Solver:
         starts = min(2, self.request.regimes) if trades else 2
         return usual(1e-5 if trades else 1e-7, starts, trial_steps=16, usual_steps=600)
 
-    def solve(self, warm: np.ndarray | None) -> Descent:
-        """From the usual starts or a `warm` one, taking one freedom after another while quotes are missed."""
-        if not self.size or not self.weights.size:
-            return at_rest(1, self.size)
+    def size_at(self, theta: np.ndarray) -> None:
         if self.problem.quotes or self.problem.options:
-            self._use(self._sized(np.zeros(self.size) if warm is None else warm))
-        search, request = self.search(), self.request
-        starts = self.problem.coordinates.starts(search.starts, request.seed, request.start is not None)
-        theta = explore(self, search, starts, self.moving).theta if warm is None else warm[None] * self.moving
-        while self.unused or (
-            self.problem.quotes and self.objective.proposal is None and self.floor > _LEAST_FLOOR
-        ):
-            rough = finish(self, dataclasses.replace(self.search(), tolerance=1e-4), theta, self.moving).best
+            self._use(self._sized(theta))
+
+    def roughly(self) -> Search:
+        return dataclasses.replace(self.search(), tolerance=1e-4)
+
+    def _with_freedoms(self, theta: Float[np.ndarray, "1 free"]) -> Float[np.ndarray, "1 free"]:
+        """Takes one freedom after another while quotes are missed, and then a lower floor."""
+        solved = self.objective.prices_trades and self.objective.proposal is None
+        while self.unused or (solved and self.floor > _LEAST_FLOOR):
+            rough = finish(self, self.roughly(), theta, self.moving).best
             theta, worst = rough.theta, np.abs(rough.errors).max() / np.sqrt(self.weights.max())
             if not worst > CLOSE_ENOUGH or (not self.unused and worst > _WITHIN_REACH):
                 break
@@ -179,8 +187,31 @@ class Solver:
                 del self.unused[next(iter(self.unused))]
             else:
                 self.floor = _LEAST_FLOOR
-        found = finish(self, self.search(), theta, self.moving)
-        if self.objective.proposal is not None and np.isfinite(found.best.cost[0]):
-            self._correct(found.best.theta[0])
-            found = finish(self, search, found.best.theta, self.moving)
-        return found
+        return theta
+
+    def _on_all_paths(self, descent: Descent) -> Descent:
+        """Corrects and goes on, for as long as all the paths show a gain."""
+        worst = self._correct(descent.best.theta[0])
+        for _ in range(_CORRECTIONS):
+            search = dataclasses.replace(self.search(), tolerance=_FINER_THAN_NOISE)
+            further = finish(self, search, descent.best.theta, self.moving)
+            if not np.isfinite(further.best.cost[0]) or (descent.converged[0] and not further.converged[0]):
+                break
+            worst, before = self._correct(further.best.theta[0]), worst
+            descent = further if worst < before else descent
+            if worst > 0.95 * before:
+                break
+        return descent
+
+    def solve(self, warm: Float[np.ndarray, "free"] | None) -> Descent:
+        """From the usual starts, or from a `warm` one."""
+        if not self.size or not self.weights.size:
+            return at_rest(1, self.size)
+        self.size_at(np.zeros(self.size) if warm is None else warm)
+        search, request = self.search(), self.request
+        starts = self.problem.coordinates.starts(search.starts, request.seed, request.start is not None)
+        theta = explore(self, search, starts, self.moving).theta if warm is None else warm[None] * self.moving
+        theta = self._with_freedoms(theta)
+        descent = finish(self, self.search(), theta, self.moving)
+        simulated = self.objective.proposal is not None and np.isfinite(descent.best.cost[0])
+        return self._on_all_paths(descent) if simulated else descent

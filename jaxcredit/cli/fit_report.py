@@ -82,6 +82,6 @@ def sections(fit: "Fit", hedges: dict[str, Any] | None = None) -> list["Section"
             if columns["path"]
             else []
         )
-    if not fit.each and len(fit.days) - 1 in fit._builders:
-        parts += report.model_sections(fit.model, fit.valuation_date(fit.days[-1]))
+    if fit._has_one_model:
+        parts += report.model_sections(fit.model, fit.valuation_date((fit.days or fit.curves)[-1]))
     return parts

@@ -2,6 +2,7 @@
 
 import dataclasses
 import datetime as dt
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -12,10 +13,10 @@ from jaxtyping import Float, Int
 from jaxcredit.desk.market import DeskMarket, market_of_model, market_of_quotes
 from jaxcredit.engines.pricer import check_model, price_quietly
 from jaxcredit.engines.resolve import Resolved, resolve
-from jaxcredit.engines.results import Result, status_text
+from jaxcredit.engines.results import status_text
 from jaxcredit.engines.standard import Contracts, Discounted, price_standard, with_quote
 from jaxcredit.engines.strip import check_discount
-from jaxcredit.errors import InputError, place
+from jaxcredit.errors import InputError, ModelWarning, place
 from jaxcredit.io.inputs import as_curves
 from jaxcredit.market.discount import Discount
 from jaxcredit.models.base import Model
@@ -47,7 +48,7 @@ def _valuation_date(book: Book) -> dt.date:
         with place(f"product {book.ids[trades.positions[0]]}"):
             if not issubclass(trades.kind, KINDS):
                 raise InputError(
-                    "desk risk is for standard contracts and options; "
+                    "desk risk is for standard_cds, the other standard kinds and options; "
                     f"use plain risk for a {trades.kind.kind}"
                 )
     days = {day for trades in book.tables for day in trades.labels["valuation_date"].used().values}
@@ -125,6 +126,9 @@ def open_desk(model: Model, trades: Products, quotes: Any) -> Desk:
     for each in unpriced:
         status[each.positions] = status_text(each.result.code, each.result.reason)
     priced_on = jax.device_get(Hazard([], discount=model.discount)) if market is None else market.model()
+    if any(part.trades.kind is StandardTranche for part in parts):
+        for doubt in priced_on.doubts(max(float(part.years.max()) for part in parts)):
+            warnings.warn(doubt, ModelWarning, stacklevel=3)
     desk = Desk(book, market, priced_on, [], [], status)
     for part in parts:
         named = part.queries.where(bool)
@@ -197,7 +201,7 @@ class OwnQuotes(NamedTuple):
 
     contracts: Discounted
     terms: dict[str, Any]
-    result: Result
+    result: Any
     hazard: Float[np.ndarray, "trade"]
 
     @staticmethod

@@ -269,7 +269,7 @@ def revalue(
         scenarios: A `ScenarioSet`, or a file or table for `read_scenarios`.
         quotes: As in `desk_risk`.
 
-    Example:
+    Examples:
         >>> import datetime as dt, jaxcredit as jc
         >>> trade = jc.StandardCds("5Y", coupon=0.01, reference="A", notional=1e7,
         ...                        valuation_date=dt.date(2024, 5, 2))

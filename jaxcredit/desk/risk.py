@@ -223,7 +223,7 @@ def desk_risk(model: Model, trades: Products, quotes: "Curves | Source | None" =
         quotes: The names' curves, as standard contracts. Without them, the model's hazard curves stand for
             the par spreads of contracts that end at their knots.
 
-    Example:
+    Examples:
         >>> import datetime as dt, jaxcredit as jc
         >>> trade = jc.StandardCds("5Y", coupon=0.01, quoted_spread=0.01, notional=1e7,
         ...                        valuation_date=dt.date(2024, 5, 2))

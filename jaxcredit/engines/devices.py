@@ -4,7 +4,7 @@ import mmap
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 
@@ -20,9 +20,17 @@ def use_devices(
 ) -> None:
     """Pick the devices that batched work is split over. Call it before JAX first computes anything.
 
-    `device` is `"cpu"` (a device for each core), `"cpu:N"`, `"gpu"`, or None for JAX's own choice of
-    platform. For several hosts, run the same program on each with the same `coordinator` ("host:port" of
-    process 0, which listens on that address alone) and `processes`, and its own `process_id`.
+    For several hosts, run the same program on each, with its own `process_id`.
+
+    Args:
+        device: `"cpu"` (a device for each core), `"cpu:N"`, `"gpu"`, or None for JAX's own choice of
+            platform.
+        coordinator: `"host:port"` of process 0, which listens on that address alone.
+        processes: How many hosts there are.
+        process_id: This host's number, from 0.
+
+    Examples:
+        >>> use_devices("cpu")  # doctest: +SKIP
     """
     platform, _, count = (device or "").lower().partition(":")
     if platform not in ("", "cpu", "gpu", "cuda") or (
@@ -99,14 +107,22 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def batched(f: Callable[[Any], Any], chunk: int | None = None) -> Callable[[Any], Any]:
+Output = TypeVar("Output")
+
+
+def batched(f: Callable[[Any], Output], chunk: int | None = None) -> Callable[[Any], Output]:
     """Like `jit(vmap(f))`, but `chunk` rows at a time and split over all devices.
 
     On a CPU, chunks that fit the cache are several times faster than one large `vmap`.
 
-    >>> import numpy as np
-    >>> batched(lambda x: x + 1)(np.arange(3)).tolist()
-    [1, 2, 3]
+    Args:
+        f: A function of one row, which may be a pytree.
+        chunk: How many rows to take at a time.
+
+    Examples:
+        >>> import numpy as np
+        >>> batched(lambda x: x + 1)(np.arange(3)).tolist()
+        [1, 2, 3]
     """
 
     def some(_: None, rows: Any) -> Any:

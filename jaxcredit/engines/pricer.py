@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any, overload
+from typing import Any, Generic, TypeVar, overload
 
 import jax
 import jax.numpy as jnp
@@ -48,19 +48,51 @@ def _layout(model: Model) -> tuple:
     )
 
 
-class Pricer:
+Outcome = TypeVar("Outcome", Result, Results)
+
+
+class Pricer(Generic[Outcome]):
     """Products, with methods and array sizes chosen once for a model, as a pure function of any like model.
 
-    Calling it never recompiles for new values and never looks at them, so it suits `jit`, `vmap` and
-    `grad`. Values far outside what it was sized for give a status, not a wrong number. Give several
-    models to size it for all of them. `method`, `paths` and `seed` are as in `price`.
+    Calling it never recompiles for new values and never looks at them, so it suits `jit`, `vmap` and `grad`.
+    Values far outside what it was sized for give a status, not a wrong number.
 
-    >>> import jaxcredit as jc
-    >>> model = jc.Hazard(jc.Names(2, hazard=0.01))
-    >>> pricer = Pricer(model, jc.Basket(5, frequency="continuous"))
-    >>> print(jax.grad(lambda m: pricer(m).spread)(model).names.hazard)
-    [0.6 0.6]
+    Args:
+        model: A model, or several so as to size it for them all.
+        products: What to price.
+        method: As in `price`.
+        paths: As in `price`.
+        seed: As in `price`.
+
+    Examples:
+        >>> import jaxcredit as jc
+        >>> model = jc.Hazard(jc.Names(2, hazard=0.01))
+        >>> pricer = Pricer(model, jc.Basket(5, frequency="continuous"))
+        >>> print(jax.grad(lambda m: pricer(m).spread)(model).names.hazard)
+        [0.6 0.6]
     """
+
+    @overload
+    def __init__(
+        self: "Pricer[Result]",
+        model: Model | Sequence[Model],
+        products: Product,
+        *,
+        method: str = ...,
+        paths: int = ...,
+        seed: int = ...,
+    ) -> None: ...
+
+    @overload
+    def __init__(
+        self: "Pricer[Results]",
+        model: Model | Sequence[Model],
+        products: Sequence[Product] | Mapping[str, Product],
+        *,
+        method: str = ...,
+        paths: int = ...,
+        seed: int = ...,
+    ) -> None: ...
 
     def __init__(
         self,
@@ -131,7 +163,7 @@ class Pricer:
         )
         return results[self._book.ids[0]] if self._single else results
 
-    def __call__(self, model: Model) -> Any:
+    def __call__(self, model: Model) -> Outcome:
         """A `Result` for one product, and `Results` for a list or dictionary."""
         plan = self._plan_for(model)
         terms = dict(plan.terms)
@@ -228,18 +260,26 @@ def price(
 ) -> Any:
     """Price a product, or a list or dictionary of them, under a model.
 
-    `method = "auto"` is exact wherever an exact method exists and simulates the rest; `"exact"` refuses
-    to simulate; `"simulation"` always does. It works under `jit`, `vmap`, `grad`, `jacfwd` and `hessian`,
-    in the model's parameters and in the products' real terms.
+    It returns a `Result` for one product, and `Results` by id for several. It works under `jit`, `vmap`,
+    `grad`, `jacfwd` and `hessian`, in the model's parameters and in the products' real terms.
 
-    >>> import jaxcredit as jc
-    >>> model = jc.Vasicek(["B1", "B2", "C", "D"], intensity=0.1, mean_reversion=0.5, long_run=0.1,
-    ...                    volatility=0.05, correlation=0.3, discount=0.05)
-    >>> w1 = jc.Basket(5, seller="C", co_sellers=["D"], frequency="continuous", convention="chen_xing")
-    >>> round(float(price(model, w1).spread), 12)  # Chen & Xing, Table 1
-    0.049747969035
-    >>> jax.grad(lambda m: price(m, w1).spread)(model).intensity.shape
-    (4,)
+    Args:
+        model: Any model.
+        products: What to price.
+        method: `"auto"` is exact wherever an exact method exists and simulates the rest, `"exact"` refuses to
+            simulate, and `"simulation"` always does.
+        paths: Of a simulation.
+        seed: Of its random numbers.
+
+    Examples:
+        >>> import jaxcredit as jc
+        >>> model = jc.Vasicek(["B1", "B2", "C", "D"], intensity=0.1, mean_reversion=0.5, long_run=0.1,
+        ...                    volatility=0.05, correlation=0.3, discount=0.05)
+        >>> w1 = jc.Basket(5, seller="C", co_sellers=["D"], frequency="continuous", convention="chen_xing")
+        >>> round(float(price(model, w1).spread), 12)  # Chen & Xing, Table 1
+        0.049747969035
+        >>> jax.grad(lambda m: price(m, w1).spread)(model).intensity.shape
+        (4,)
     """
     priced = _priced(model, products, Options(method, paths, seed))
     if not is_traced(priced.figures if isinstance(priced, Result) else priced._parts):

@@ -36,6 +36,8 @@ def shortfalls(part: Priced, options: Options) -> tuple[Bool[np.ndarray, "trade"
 
 
 def warn_of_doubts(models: Sequence[Model], plan: Plan) -> None:
+    if models[0].needs_hazard and "attachment" not in plan.terms:  # a skew is only read by tranches
+        return
     horizon = float(plan.terms["maturity"].max())
     for doubt in dict.fromkeys(doubt for model in models for doubt in model.doubts(horizon)):
         warnings.warn(doubt, ModelWarning, stacklevel=4)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxcredit.display import Tabular
 from jaxcredit.numerics.arrays import is_traced, rows_of
 
 if TYPE_CHECKING:
@@ -33,6 +34,7 @@ class Code(enum.IntEnum):
     INEXACT = 12
 
 
+_MOST_PRINTED = 60
 _UNDER_JIT = "; under jit, build the Pricer from a model like this one"
 STATUS = {
     Code.OK: "ok",
@@ -112,7 +114,7 @@ class Result(eqx.Module):
     mostly_exact: bool = eqx.field(default=False, static=True)
     """The headline figure is exact, and only some others are simulated."""
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> Array:
         if name.startswith("_") or name == "figures" or name not in self.figures._fields:
             raise AttributeError(f"this result has no {name!r}")
         return getattr(self.figures, name)
@@ -160,6 +162,9 @@ class Result(eqx.Module):
         }
         return pd.DataFrame(table | {"method": self.method, "status": np.ravel(self.status)})
 
+    def _repr_html_(self) -> str | None:
+        return None if is_traced(self) else Tabular._repr_html_(self)  # type: ignore[arg-type]
+
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self.code):
             return f"Result({self.method}, {', '.join(self.figures._fields)}, shape={np.shape(self.code)})"
@@ -192,7 +197,7 @@ def failed(positions: Int[Any, "trade"], figures: Any, code: Code, reason: str |
 
 
 @jax.tree_util.register_pytree_node_class
-class Results(Mapping[str, Result]):
+class Results(Tabular, Mapping[str, Result]):
     """Results by product id, in the order given. Those of a book stay in arrays until one is looked up."""
 
     _parts: Sequence[Priced] = ()
@@ -272,4 +277,5 @@ class Results(Mapping[str, Result]):
         return frame.droplevel("item") if len(frame) == len(self) else frame
 
     def __repr__(self) -> str:
-        return "\n".join(f"{key}: {result!r}" for key, result in self.items())
+        lines = [f"{key}: {self[key]!r}" for key in self._ids[:_MOST_PRINTED]]
+        return "\n".join([*lines, *[f"... and {len(self) - len(lines):,} more"] * (len(self) > len(lines))])

@@ -58,8 +58,10 @@ class CopulaTranches(Exact):
             outstanding, rated, payout, None, low.missing + high.missing, low.unequal + high.unequal
         )
 
-    def _layers(self, pool: Any, grid: Grid, slices: Layers, recovered: bool) -> Answer:
-        scenarios, amounts = pool.write_downs(grid, self.size, recovered)
+    def _layers(
+        self, pool: Any, grid: Grid, slices: Layers, recovered: bool, above: Array | None = None
+    ) -> Answer:
+        scenarios, amounts = pool.write_downs(grid, self.size, recovered, above)
         return mixed_layers(slices, scenarios, amounts, pool.names.notional.sum(), self.equal, grid)
 
     def _base(self, pool: Any, grid: Grid, point: Array, correlation: Array, recovered: bool) -> Answer:
@@ -68,16 +70,16 @@ class CopulaTranches(Exact):
         most = names.notional @ (names.recovery if recovered else 1 - names.recovery) / names.notional.sum()
         most = 1.0 if pool.stochastic_recovery else most
 
-        def scaled(answer: Answer) -> Answer:
-            return rows_of(scaled_answer(answer, point), 0)
+        whole = weightings(*pool._riskless(grid))[0]
+        gone = jnp.where(point > 0, _expected_loss(pool, grid.times, recovered), 0.0)[None] * whole
+
+        def directly(notional: Any) -> Answer:
+            return rows_of(answer_of(rows_of(eroding(gone, notional * whole, grid), None)), 0)
 
         def by_copula() -> Answer:
-            model = altered(pool, correlation=correlation)
-            return scaled(self._layers(model, grid, Layers(jnp.zeros(1), point[None]), recovered))
+            """The whole pool, less all that is senior to the point."""
+            model, senior = altered(pool, correlation=correlation), Layers(point[None], jnp.ones(1))
+            rest = rows_of(scaled_answer(self._layers(model, grid, senior, recovered, point), point - 1), 0)
+            return jax.tree.map(jnp.add, directly(1.0), rest)
 
-        def directly() -> Answer:
-            whole = weightings(*pool._riskless(grid))[0]
-            gone = jnp.where(point > 0, _expected_loss(pool, grid.times, recovered), 0.0)
-            return rows_of(answer_of(rows_of(eroding(gone[None] * whole, point * whole, grid), None)), 0)
-
-        return jax.lax.cond((point > 0) & (point < most - 1e-12), jax.checkpoint(by_copula), directly)
+        return jax.lax.cond((point > 0) & (point < most - 1e-12), by_copula, lambda: directly(point))

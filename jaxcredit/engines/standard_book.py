@@ -20,13 +20,20 @@ from jaxcredit.products.standard import StandardCds
 class StandardBook:
     """Standard contracts of one valuation date, as arrays. Any mix of maturities is one compiled batch.
 
-    `maturities` holds a date or tenor for each trade. `coupon`, `notional` and the arguments of `price`
-    take a number, or one for each trade.
+    The arguments of its `price` take a number, or one for each trade.
 
-    >>> book = StandardBook(dt.date(2024, 5, 2), ["1Y", "5Y"], coupon=0.01, notional=1e7)
-    >>> upfront = book.price(0.04, quoted_spread=0.02).clean_upfront
-    >>> np.round(book.price(0.04, upfront=upfront / 1e7).spread, 12).tolist()
-    [0.02, 0.02]
+    Args:
+        valuation_date: Today.
+        maturities: A date or tenor for each trade.
+        coupon: A decimal, for all trades or for each.
+        notional: Likewise, in currency.
+        calendar: As for a `StandardCds`.
+
+    Examples:
+        >>> book = StandardBook(dt.date(2024, 5, 2), ["1Y", "5Y"], coupon=0.01, notional=1e7)
+        >>> upfront = book.price(0.04, quoted_spread=0.02).clean_upfront
+        >>> np.round(book.price(0.04, upfront=upfront / 1e7).spread, 12).tolist()
+        [0.02, 0.02]
     """
 
     def __init__(

@@ -197,12 +197,20 @@ def _across(sheet: Sheet) -> dict[float, dict[str, int]]:
     return by_tenor if families.keys() & QUOTES.keys() else {}
 
 
-def _without_prices(roles: dict[str, int]) -> dict[str, int]:
-    """A price serves only where there is no other quote, and a coupon only beside an upfront or a price."""
+def is_conventional(header: Header) -> bool:
+    """Whether it heads quoted spreads, each of which belongs to a flat curve."""
+    return bool({"quoted", "conventional", "flat"} & set(header.words))
+
+
+def _without_prices(sheet: Sheet, roles: dict[str, int]) -> dict[str, int]:
+    """A price serves only where there is no other quote, and a coupon only beside one that needs it."""
     roles = {
         role: i for role, i in roles.items() if role != "price" or not roles.keys() & {"spread", "upfront"}
     }
-    return {role: i for role, i in roles.items() if role != "coupon" or roles.keys() & {"upfront", "price"}}
+    needed = roles.keys() & {"upfront", "price"} or any(
+        is_conventional(sheet.headers[i]) for i in roles.values()
+    )
+    return {role: i for role, i in roles.items() if role != "coupon" or needed}
 
 
 def take_recovery_row(sheet: Sheet) -> dict[int, float]:
@@ -294,13 +302,13 @@ def find_layout(
     quoted = bool(roles.keys() & QUOTES.keys())
     if across and not (quoted and tenors is not None) and (tenors is None or named is not None):
         shared = {role: index for role, index in roles.items() if role in ("coupon", "weight", "recovery")}
-        slots = [Slot(_without_prices(shared | own), tenor=tenor) for tenor, own in across.items()]
+        slots = [Slot(_without_prices(sheet, shared | own), tenor=tenor) for tenor, own in across.items()]
         layout = Layout("a row a name", slots, _names(sheet, named, fallback), None)
     elif quoted:
         tenors = _maturities(sheet, dates) if tenors is None else tenors
         if tenors is None:
             _needs_tenor(sheet, "its quotes")
-        slot = Slot(_without_prices(roles), tenor=sheet.reading.years if tenors is None else None)
+        slot = Slot(_without_prices(sheet, roles), tenor=sheet.reading.years if tenors is None else None)
         layout = Layout("a row a quote", [slot], _names(sheet, named, fallback), tenors)
     elif tenors is not None and (named is None or len(sheet.column(named).values) == 1 == len(sheet.free())):
         layout = _names_across(sheet, roles, tenors, recoveries)

@@ -64,15 +64,20 @@ def load_deal(
     quotes: "Curves | Source | None" = None,
     **reading: Any,
 ) -> Deal:
-    """Read and merge deal files, tables of trades, or dictionaries of a deal file's structure.
+    """Read and merge deal files and tables of trades into a model and its products.
 
-    `date` and `discount` (a rate or a curve) replace the deal's own. `quotes` are stripped as standard
-    contracts, and supply the names. Other options are as in `read_curves`.
+    Args:
+        *sources: TOML files, dictionaries of their structure, or files or tables of trades.
+        date: In place of the deal's own valuation date.
+        discount: A rate, a curve, or a file or table of one, in place of the deal's own.
+        quotes: CDS curves, which are stripped as standard contracts and supply the names.
+        **reading: As in `read_curves`.
 
-    >>> deal = load_deal({"model": {"kind": "hazard"}, "discount": {"rate": 0.02},
-    ...                   "name": [{"id": "N", "count": 3, "hazard": 0.01}]})
-    >>> deal.model.names.ids
-    ('N1', 'N2', 'N3')
+    Examples:
+        >>> deal = load_deal({"model": {"kind": "hazard"}, "discount": {"rate": 0.02},
+        ...                   "name": [{"id": "N", "count": 3, "hazard": 0.01}]})
+        >>> deal.model.names.ids
+        ('N1', 'N2', 'N3')
     """
     read = Sources(Reading(**reading))
     tables = read_tables(sources, read)

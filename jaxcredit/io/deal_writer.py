@@ -8,7 +8,10 @@ from typing import Any
 
 import tomli_w
 
+from jaxcredit.engines.pricer import check_model
+from jaxcredit.errors import wrong_kind
 from jaxcredit.io.files import atomic, check_output
+from jaxcredit.io.frames import is_path
 from jaxcredit.models.base import Model
 from jaxcredit.models.description import model_tables
 from jaxcredit.products.base import Product
@@ -29,6 +32,7 @@ def deal_tables(
     model: Model, products: Products = (), valuation_date: dt.date | None = None
 ) -> dict[str, Any]:
     """The structure of a deal file that loads as this model and these products."""
+    check_model(model)
     by_id = named(products) if products else {}
     date = valuation_date or next((p.valuation_date for p in by_id.values() if p.valuation_date), None)
     tables = model_tables(model, date)
@@ -48,14 +52,28 @@ def _line(key: str, value: Any) -> str:
 
 
 def save_deal(
-    path: str | PathLike,
+    path: str | PathLike[str],
     model: Model,
     products: Products = (),
     valuation_date: dt.date | None = None,
     *,
     comment: str = "",
 ) -> None:
-    """Write a deal file, whole or not at all."""
+    """Write a deal file at full precision, whole or not at all. `load_deal` reads it.
+
+    Args:
+        path: The TOML file.
+        model: Any model.
+        products: Any products to save with it.
+        valuation_date: By default the products' own.
+        comment: For the top of the file.
+
+    Examples:
+        >>> import jaxcredit as jc
+        >>> save_deal("deal.toml", jc.Hazard(["A"], hazard=0.02), jc.Cds(5))  # doctest: +SKIP
+    """
+    if not is_path(path):
+        raise wrong_kind("path", path, "the file's path first, and then the model")
     lines = [f"# {line}" for line in comment.splitlines()]
     for key, value in deal_tables(model, products, valuation_date).items():
         if not isinstance(value, dict | list):

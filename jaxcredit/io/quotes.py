@@ -38,7 +38,7 @@ def _has_quoted_spreads(sheet: Sheet, layout: Layout) -> bool:
     several = len(layout.slots) > 1 or (layout.tenors is not None and np.ptp(layout.tenors) > 0)
     for slot in (slot for slot in layout.slots if slot.name is None and several):
         for header in (sheet.headers[index] for index in slot.columns.values()):
-            if not {"quoted", "conventional", "flat"} & set(header.words):
+            if not curve_layouts.is_conventional(header):
                 continue
             if "coupon" in slot.columns:
                 sheet.how.append("quoted spreads as the upfronts that they give at their coupons")
@@ -209,10 +209,19 @@ def curves_from(path: Source, reading: Reading, recovery: float | None, date: dt
 def read_curves(
     path: Source, *, recovery: float | None = None, date: dt.date | None = None, **reading: Any
 ) -> Curves:
-    """CDS curves from a CSV, xlsx or Parquet file. `recovery` (0.4) and `date` serve where it has none.
+    """Read CDS curves, in any of the layouts that people save them in. The result's `notes` say how.
 
-    `tenor`, `column`, `unit`, `date_order`, `decimal`, `encoding` and `sheet` settle what a file leaves
-    open. The result's `notes` say how it was read.
+    Args:
+        path: A CSV, xlsx or Parquet file, or a pandas, Polars or Arrow table.
+        recovery: For curves that have none; 0.4 by default.
+        date: For quotes that have none.
+        **reading: `tenor`, `column`, `unit`, `date_order`, `decimal`, `encoding` and `sheet` settle what a
+            table leaves open, as the command line's flags of those names do.
+
+    Examples:
+        >>> import pandas as pd
+        >>> read_curves(pd.DataFrame({"name": ["A"], "1Y bp": [50], "5Y bp": [120]})).spreads.tolist()
+        [[0.005, 0.012]]
     """
     options = Reading(**reading)
     curves = curves_from(path, options, recovery, date)

@@ -303,10 +303,21 @@ def read_discount(
     spot_days: int | None = None,
     **reading: Any,
 ) -> DiscountCurve:
-    """A curve from a table of `date` or `tenor` with `factor` or `zero_rate` (continuously compounded), or of
-    `type` (deposit, swap or ois), `tenor` and `rate`. A first factor of 1 gives the valuation date.
+    """Read a discount curve.
 
-    Quotes start `spot_days` (2) after it. Other options are as in `read_curves`.
+    The table has `date` or `tenor`, with `factor` or a continuously compounded `zero_rate`; or it has `type`
+    (deposit, swap or ois), `tenor` and `rate`.
+
+    Args:
+        path: A CSV, xlsx or Parquet file, or a pandas, Polars or Arrow table.
+        valuation_date: Today. A first factor of 1 gives it too.
+        spot_days: Business days until rate quotes start; 2 by default.
+        **reading: As in `read_curves`.
+
+    Examples:
+        >>> import pandas as pd
+        >>> read_discount(pd.DataFrame({"tenor": ["1Y", "5Y"], "factor": [0.96, 0.8]}))
+        DiscountCurve(times=[1, 5], factors=[0.96, 0.8])
     """
     options = Reading(**reading)
     curve, _ = discount_from(path, options, valuation_date, spot_days)

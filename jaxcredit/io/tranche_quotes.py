@@ -308,11 +308,21 @@ def tranches_from(path: Source, reading: Reading, date: dt.date | None) -> Tranc
 
 
 def read_tranches(path: Source, *, date: dt.date | None = None, **reading: Any) -> TrancheQuotes:
-    """Quotes from a table of `tenor` or `maturity`, `attachment`, `detachment`, `upfront_pct` or `price`,
-    and `running_bp`; or from one with a column for each tranche, headed like `3-7`.
+    """Read index and tranche quotes.
 
-    The word `index` as attachment marks the index. `date`, `weight`, `bid` and `ask` are optional. Options
-    are as in `read_curves`.
+    The table has `tenor` or `maturity`, `attachment`, `detachment`, `upfront_pct` or `price`, and
+    `running_bp`; or a column for each tranche, headed like `3-7`. The word `index` as attachment marks the
+    index. `date`, `weight`, `bid` and `ask` are optional.
+
+    Args:
+        path: A CSV, xlsx or Parquet file, or a pandas, Polars or Arrow table.
+        date: For quotes that have none.
+        **reading: As in `read_curves`.
+
+    Examples:
+        >>> import pandas as pd
+        >>> read_tranches(pd.DataFrame({"tranche": ["3-7"], "running_bp": [230]}), tenor="5Y")[0].running
+        0.023
     """
     options = Reading(**reading)
     quotes = tranches_from(path, options, date)

@@ -43,7 +43,15 @@ def previous_roll(date: dt.date) -> dt.date:
 
 
 def accrual_start(trade_date: dt.date) -> dt.date:
-    """The start of the coupon period in which a trade is made."""
+    """The start of the coupon period in which a trade is made.
+
+    Args:
+        trade_date: The day of the trade.
+
+    Examples:
+        >>> accrual_start(dt.date(2024, 5, 2))
+        datetime.date(2024, 3, 20)
+    """
     roll = previous_roll(trade_date)
     return following(roll if following(roll) <= trade_date else add_months(roll, -3))
 
@@ -69,13 +77,18 @@ def tenor_label(years: float) -> str:
 
 
 def standard_maturity(trade_date: dt.date, tenor: str | float, roll: str | None = None) -> dt.date:
-    """The maturity of a standard contract of this tenor (`"5Y"`, or years).
+    """The maturity of a standard contract.
 
-    Since 20 December 2015 maturities roll in March and September only; earlier trades rolled every
-    quarter. `roll = "semiannual"` or `"quarterly"` overrides the choice by trade date.
+    Since 20 December 2015 maturities roll in March and September only; earlier trades rolled every quarter.
 
-    >>> standard_maturity(dt.date(2016, 3, 20), "5Y")
-    datetime.date(2021, 6, 20)
+    Args:
+        trade_date: The day of the trade.
+        tenor: Years, or text such as `"5Y"`.
+        roll: `"semiannual"` or `"quarterly"`, to override the choice by trade date.
+
+    Examples:
+        >>> standard_maturity(dt.date(2016, 3, 20), "5Y")
+        datetime.date(2021, 6, 20)
     """
     years = tenor_years(tenor) if isinstance(tenor, str) else tenor
     if years is None or not 0 <= years <= 100 or abs(years * 4 - round(years * 4)) > 1e-6:

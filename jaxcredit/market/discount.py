@@ -7,6 +7,7 @@ intensities. Everything else is independent of credit and is applied afterwards,
 import abc
 import datetime as dt
 from collections.abc import Sequence
+from os import PathLike
 from typing import Any
 
 import equinox as eqx
@@ -14,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxcredit.errors import InputError
+from jaxcredit.display import Printed
+from jaxcredit.errors import InputError, wrong_kind
 from jaxcredit.market.dates import years_between
 from jaxcredit.market.piecewise import increasing_times, overlaps, piece_at
 from jaxcredit.numerics.arrays import known, namespace, numbers
@@ -23,8 +25,8 @@ from jaxcredit.numerics.special import decay_integral, log1p_ratio, riccati
 Times = Float[Any, "time"]
 
 
-class Discount(eqx.Module):
-    """A way to discount."""
+class Discount(Printed, eqx.Module):
+    """A `FlatRate`, a `CirRate` or a `DiscountCurve`. `factor(times)` gives its discount factors."""
 
     @abc.abstractmethod
     def log_factor(self, times: Times) -> Float[Array, "time"]:
@@ -49,7 +51,15 @@ class Discount(eqx.Module):
 
 
 class FlatRate(Discount):
-    """One continuously compounded rate, or one for each regime."""
+    """One continuously compounded rate, or one for each regime.
+
+    Args:
+        rate: A decimal a year. A model also takes the plain number.
+
+    Examples:
+        >>> round(float(FlatRate(0.05).factor(np.array([2.0]))[0]), 6)
+        0.904837
+    """
 
     rate: Float[Array, "*regime"]
 
@@ -71,7 +81,18 @@ class FlatRate(Discount):
 
 
 class CirRate(Discount):
-    """dr = mean_reversion·(long_run − r) dt + volatility·√r dW, independent of credit."""
+    """dr = mean_reversion·(long_run − r) dt + volatility·√r dW, independent of credit.
+
+    Args:
+        rate: The short rate today.
+        mean_reversion: The speed at which it returns to `long_run`.
+        long_run: The level that it returns to.
+        volatility: Of its noise.
+
+    Examples:
+        >>> round(float(CirRate(0.05, 0.5, 0.05, 0.0).factor(np.array([2.0]))[0]), 6)
+        0.904837
+    """
 
     rate: Float[Array, ""]
     mean_reversion: Float[Array, ""]
@@ -109,7 +130,16 @@ class CirRate(Discount):
 
 
 class DiscountCurve(Discount):
-    """Discount factors at `times`: log-linear between them, and at the last forward rate beyond."""
+    """Discount factors at `times`: log-linear between them, and at the last forward rate beyond.
+
+    Args:
+        times: In years, in increasing order.
+        factors: The value today of 1 paid at each.
+
+    Examples:
+        >>> round(float(DiscountCurve([1, 3], [0.9, 0.4]).factor(np.array([2.0]))[0]), 9)
+        0.6
+    """
 
     times: tuple[float, ...] = eqx.field(static=True)
     factors: Float[Array, "knot"]
@@ -186,4 +216,8 @@ def curve_times(valuation_date: dt.date, dates: Sequence[dt.date]) -> list[float
 
 def as_discount(discount: Any) -> Discount:
     """A `Discount` as it is; a number, or one for each regime, as a `FlatRate`."""
+    if isinstance(discount, str | PathLike) or hasattr(discount, "columns"):
+        raise wrong_kind(
+            "discount", discount, "a rate or a curve, which read_discount makes of a file or table"
+        )
     return discount if isinstance(discount, Discount) else FlatRate(discount)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxcredit.display import Printed
 from jaxcredit.errors import InputError
 from jaxcredit.numerics.arrays import namespace, numbers
 
@@ -38,11 +39,16 @@ def piece_at(knots: Any, times: Float[Any, "time"]) -> Int[Any, "time"]:
     return (knots[None] < times[:, None]).sum(1)
 
 
-class Piecewise(eqx.Module):
-    """`rates[..., k]` holds up to `times[k]`, and the last one for ever after.
+class Piecewise(Printed, eqx.Module):
+    """A rate that is constant between given times.
 
-    >>> Piecewise([1, 5], [0.01, 0.02]).integral(np.array([2.0]))
-    Array([[0.03]], dtype=float64)
+    Args:
+        times: In years, where each piece ends. The last rate holds for ever.
+        rates: One for each time; or a row of them for each name, or for a shock rate, each regime.
+
+    Examples:
+        >>> Piecewise([1, 5], [0.01, 0.02]).integral(np.array([2.0]))
+        Array([[0.03]], dtype=float64)
     """
 
     times: tuple[float, ...] = eqx.field(static=True)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jaxcredit.display import Tabular
 from jaxcredit.errors import InputError
 from jaxcredit.market.dates import tenor_label, tenor_years
 from jaxcredit.market.discount import Discount
@@ -36,16 +37,25 @@ def _table(key: str, value: Any, shape: tuple[int, int], order: np.ndarray) -> A
     return table[:, order]
 
 
-class Curves:
+class Curves(Tabular):
     """CDS quotes in decimals: a row a curve and a column a tenor, with NaN for gaps.
 
-    `spreads` are par spreads or, beside `upfronts`, the contracts' coupons. An upfront is clean, a
-    fraction of the notional, and positive when the buyer pays. `weights` multiply squared errors in a
-    fit. `dates` and `discounts` hold one for all curves, or one each. Tenors may come in any order. Where
-    `coupons` has a number, the spread is a quoted one, which stands for the upfront at that coupon.
+    Args:
+        names: Of the curves.
+        tenors: Years, or text such as `"5Y"`, in any order.
+        spreads: Par spreads or, beside `upfronts`, the contracts' coupons.
+        recovery: For all curves, or for each.
+        upfronts: Clean fractions of the notional, positive when the buyer pays.
+        weights: They multiply squared errors in a fit.
+        dates: The trade date of all curves, or of each.
+        discounts: A curve's own discounting.
+        notes: How the quotes were read.
+        coupons: Where this has a number, the spread is a quoted one, which stands for the upfront at that
+            coupon.
 
-    >>> Curves(["A"], ["5Y", "6M"], [[0.012, 0.008]]).spreads.tolist()
-    [[0.008, 0.012]]
+    Examples:
+        >>> Curves(["A"], ["5Y", "6M"], [[0.012, 0.008]]).spreads.tolist()
+        [[0.008, 0.012]]
     """
 
     def __init__(
@@ -84,7 +94,22 @@ class Curves:
         return len(self.names)
 
     def __repr__(self) -> str:
-        return f"Curves({len(self)} curve(s) at {', '.join(map(tenor_label, self.tenors))})"
+        summary = f"Curves({len(self)} curve(s) at {', '.join(map(tenor_label, self.tenors))})"
+        return summary if is_traced(self.spreads) else f"{summary}\n{self.to_frame()!r}"
+
+    def to_frame(self) -> Any:
+        """A row a curve: its spread at each tenor, any upfronts, its recovery and any date."""
+        import pandas as pd
+
+        labels = list(map(tenor_label, self.tenors))
+        columns: dict[str, Any] = dict(zip(labels, np.transpose(self.spreads), strict=True))
+        columns |= {
+            f"{label} upfront": x
+            for label, x in zip(labels, np.transpose(self.upfronts), strict=True)
+            if x.any()
+        }
+        columns |= {"recovery": self.recovery} | ({"date": self.dates} if any(self.dates) else {})
+        return pd.DataFrame(columns, index=pd.Index(self.names, name="name"))
 
     def select(self, rows: Sequence[int] | np.ndarray) -> "Curves":
         """Some of the curves."""
@@ -110,7 +135,22 @@ class Curves:
 
 @dataclass(frozen=True)
 class TrancheQuote:
-    """A `running` spread and an `upfront`, in decimals. With no attachment and detachment, the index."""
+    """One quote of a tranche, or with no attachment and detachment, of the index.
+
+    Args:
+        tenor: Years, or text such as `"5Y"`.
+        attachment: The fraction of the pool lost before this tranche loses anything.
+        detachment: The fraction at which it has lost everything.
+        running: The spread or coupon, in decimals.
+        upfront: A fraction of the tranche's notional.
+        weight: It multiplies the squared error in a fit.
+        date: The trade date.
+        maturity: The contract's own last day, which needs a `date`.
+
+    Examples:
+        >>> TrancheQuote("5Y", 0.0, 0.03, running=0.05, upfront=0.31).label
+        '5Y 0-3%'
+    """
 
     tenor: Any
     attachment: float | None = None

@@ -22,7 +22,15 @@ _FREQUENCIES = {"annual": "1Y", "semiannual": "6M", "quarterly": "3M", "monthly"
 
 @dataclass(frozen=True)
 class RateQuote:
-    """A `deposit`, `swap` or `ois` rate. The day count and frequency default to the USD conventions."""
+    """One interest rate, for `discount_from_quotes`. Its conventions default to those of the US dollar.
+
+    Args:
+        kind: `"deposit"`, `"swap"` or `"ois"`.
+        tenor: Text such as `"6M"`.
+        rate: In decimals.
+        day_count: Such as `"ACT/360"` or `"30/360"`.
+        fixed_frequency: The fixed leg's period, such as `"6M"`.
+    """
 
     kind: str
     tenor: str
@@ -76,6 +84,16 @@ def discount_from_quotes(
     """The curve with flat forward rates between maturities that reprices every quote.
 
     Rates may be negative.
+
+    Args:
+        valuation_date: Today.
+        quotes: The rates.
+        spot_days: Business days until they start.
+
+    Examples:
+        >>> curve = discount_from_quotes(dt.date(2024, 5, 2), [RateQuote("deposit", "1Y", 0.04)])
+        >>> round(float(curve.factor(np.ones(1))[0]), 3)
+        0.961
     """
     from scipy.optimize import brentq
 

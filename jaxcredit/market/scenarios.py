@@ -31,7 +31,7 @@ class ScenarioSet(Tabular):
         volatility: Added to all options' volatilities.
         default: Whether the name defaults now.
 
-    Example:
+    Examples:
         >>> ScenarioSet(["wider", "crash", "crash"], name=[None, None, "A"], spread=[0.001, 0.01, 0.0],
         ...             default=[False, False, True]).ids
         ('wider', 'crash')

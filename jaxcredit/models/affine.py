@@ -30,7 +30,12 @@ Exponent = Inexact[Array, "case #regime time"]
 
 
 class AffineModel(Solvable):
-    """A model whose names default at rates that are linear in the factors. By default, factor i is name i."""
+    """The base class for a model of your own, whose names default at rates that are linear in some factors Y.
+
+    Declare its parameters with `parameter`, and write `factor_decay` and `exponents`. From those one
+    transform, E[exp(−∫c·Y ds − d·Y_T)], gives every product. By default factor i is name i's intensity;
+    `killing` and `paying` change that. The example `new_model.py` is a whole model.
+    """
 
     @property
     def contour(self) -> Literal["line", "hyperbola"] | None:

@@ -1,8 +1,10 @@
 """What every model is: names, discounting, regimes and parameters. `interfaces` has what one can do."""
 
+import abc
 import dataclasses
 import importlib
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias, TypedDict
 
 import equinox as eqx
 import jax
@@ -10,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxcredit.errors import InputError, unknown
+from jaxcredit.display import Printed
+from jaxcredit.errors import InputError, unknown, wrong_kind
 from jaxcredit.market.discount import Discount, as_discount
 from jaxcredit.market.piecewise import Piecewise
 from jaxcredit.models.keys import Key, keys_of, options_of
@@ -22,6 +25,8 @@ Size = tuple[int, ...]
 """Array lengths that a model picks on the host, from its values where it can see them."""
 
 
+Values: TypeAlias = float | Sequence[float] | Sequence[Sequence[float]] | np.ndarray | Array
+Ids: TypeAlias = Names | Sequence[str] | int
 _OF_NAMES = ("recovery", "notional", "hazard", "defaulted")
 KINDS: dict[str, type["Model"]] = {}
 """The models that have been imported, by the `kind` that deal files use."""
@@ -36,11 +41,64 @@ def scope_of(rules: dict[str, Key], path: tuple, leaf: Any) -> str:
     return "model" if scope == "pairs" and not leaf.ndim else scope
 
 
-class Model(eqx.Module):
-    """An immutable pytree whose leaves are the parameters.
+if TYPE_CHECKING:
 
-    A name parameter takes a number, one value for each name, or an array of shape (names or 1, regimes).
-    A model parameter takes a number, or one value for each regime.
+    class _Pytree(abc.ABC):
+        """No dataclass to a type checker, as a constructor takes plain numbers where fields hold arrays."""
+
+        __dataclass_fields__: ClassVar[dict[str, Any]]
+
+else:
+
+    class _WithNames(type(eqx.Module)):
+        """Lets every model's constructor take the arguments of `Names` too."""
+
+        def __call__(cls, *given: Any, **keywords: Any) -> Any:
+            own = {key: keywords.pop(key) for key in _OF_NAMES if key in keywords and key not in keys_of(cls)}
+            if own and (given or "names" in keywords):
+                names, *rest = given or [keywords.pop("names")]
+                if isinstance(names, Names):
+                    raise InputError(
+                        f"{next(iter(own))} is given beside a Names, which has its own; give it there"
+                    )
+                given = Names(names, **own), *rest
+            return super().__call__(*given, **keywords)
+
+    class _Pytree(eqx.Module, metaclass=_WithNames):
+        pass
+
+
+class Shared(TypedDict, total=False):
+    """The keyword arguments of every model."""
+
+    discount: Values | Discount
+    regimes: Regimes | None
+    recovery: Values
+    notional: Values
+    hazard: Values | Piecewise | None
+    defaulted: Sequence[str]
+
+
+class Model(Printed, _Pytree):
+    """What every model is: an immutable pytree whose leaves are the parameters.
+
+    A parameter of the names takes a number, one value for each name, or an array of shape (names or 1,
+    regimes). A parameter of the model takes a number, or one value for each regime. Times are years, and
+    rates are decimals a year. Every model takes the arguments below.
+
+    Args:
+        names: A list of ids, a count n for the ids N1 to Nn, or a `Names`.
+        discount: A continuously compounded rate, one for each regime, or a `Discount`.
+        regimes: The states of the economy; by default there is one.
+        recovery: The fraction of its notional that each name recovers; 0.4 by default.
+        notional: Each name's weight in a pool.
+        hazard: A deterministic rate of default, added to whatever the model gives each name.
+        defaulted: The ids that have already defaulted.
+
+    Examples:
+        >>> import jaxcredit as jc
+        >>> jc.Hazard(["A"], hazard=0.02).replace(recovery=0.3)
+        Hazard(names=['A'], recovery=[0.3], notional=[1], hazard=[0.02], discount=FlatRate(rate=0))
     """
 
     kind: ClassVar[str]
@@ -56,7 +114,11 @@ class Model(eqx.Module):
         if "kind" in vars(cls):
             KINDS[cls.kind] = cls
 
-    if not TYPE_CHECKING:
+    if TYPE_CHECKING:
+
+        def __init__(self, names: Ids, **parameters: Any) -> None: ...
+
+    else:
 
         def __getattr__(self, name: str) -> Any:
             if name.startswith("_"):
@@ -65,6 +127,8 @@ class Model(eqx.Module):
 
     def __post_init__(self) -> None:
         self.names = self.names if isinstance(self.names, Names) else Names(self.names)
+        if not isinstance(self.regimes, Regimes | None):
+            raise wrong_kind("regimes", self.regimes, "a Regimes(generator, initial)")
         self.discount, self.regimes = as_discount(self.discount), self.regimes or Regimes()
         rates, count = self.discount.regime_rates, self.regimes.count
         if rates is not None and len(rates) != count:
@@ -81,6 +145,22 @@ class Model(eqx.Module):
         seen = on_host(self)
         if seen is not None:
             seen._check_values()
+
+    def _values(self) -> dict[str, Any]:
+        names = {"names": self.names.ids} | {key: getattr(self.names, key) for key in _OF_NAMES}
+        own = {key: getattr(self, key) for key in keys_of(self)}
+        own |= {
+            key: getattr(self, key) for key, usual in options_of(self).items() if getattr(self, key) != usual
+        }
+        regimes = self.regimes if np.size(self.regimes.initial) > 1 else None
+        values = names | own | {"discount": self.discount, "regimes": regimes}
+        return {key: x for key, x in values.items() if x is not None and not (isinstance(x, tuple) and not x)}
+
+    def _repr_html_(self) -> str:
+        """A row a name, and then the parameters that they share."""
+        from jaxcredit.models.description import model_html
+
+        return model_html(self)
 
     def _given_once(self) -> frozenset[str]:
         return frozenset()

@@ -1,6 +1,6 @@
 """Intensities with a constant elasticity of variance, and cojumps."""
 
-from typing import Any, ClassVar, Literal, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self, Unpack
 
 import equinox as eqx
 import jax
@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxcredit.errors import InputError
 from jaxcredit.models import gaussian
 from jaxcredit.models.affine import Exponent, Loading, Weights, weighted_sum
-from jaxcredit.models.base import Size
+from jaxcredit.models.base import Ids, Shared, Size, Values
 from jaxcredit.models.fitting import WEAK, Rule, Setting, Template
 from jaxcredit.models.keys import columns, option, parameter
 from jaxcredit.models.laws import Path
@@ -33,6 +33,24 @@ class Cev(RevertingModel):
     else, an array included, is simulated in steps of at most 1/`steps_per_year`.
 
     Chen & Xing, "Basket Credit Default Swap Pricing with Two Defaultable Counterparties" (2022), section 2.
+
+    Args:
+        intensity: Each name's rate of default today.
+        mean_reversion: The speed at which that returns to `long_run`, a year.
+        long_run: The level that it returns to.
+        volatility: Of its noise.
+        jump_size: What one of the common jumps adds to it.
+        jump_rate: The number of those jumps a year.
+        correlation: Of the names' noises: one number, or a matrix.
+        elasticity: The power of the intensity in the noise.
+        steps_per_year: Of a simulation.
+        **shared: The arguments of every `Model`.
+
+    Examples:
+        >>> import jaxcredit as jc
+        >>> model = Cev(1, intensity=0.02, mean_reversion=0.5, long_run=0.02, volatility=0.1, elasticity=0.5)
+        >>> jc.price(model, jc.Cds(5)).method
+        'exact'
     """
 
     kind: ClassVar[str] = "cev"
@@ -40,6 +58,24 @@ class Cev(RevertingModel):
     steps_per_year: int = option(24)
     form: str = eqx.field(default="general", kw_only=True, static=True)
     stride: int = eqx.field(default=1, kw_only=True, static=True, repr=False)
+
+    if TYPE_CHECKING:
+
+        def __init__(
+            self,
+            names: Ids,
+            *,
+            intensity: Values,
+            mean_reversion: Values,
+            long_run: Values,
+            volatility: Values,
+            jump_size: Values = 0.0,
+            jump_rate: Values = 0.0,
+            correlation: Values = 0.0,
+            elasticity: float | Array,
+            steps_per_year: int = 24,
+            **shared: Unpack[Shared],
+        ) -> None: ...
 
     def __post_init__(self) -> None:
         stated = self.stated()

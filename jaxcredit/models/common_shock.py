@@ -1,7 +1,8 @@
 """Groups of Poisson shocks, each of which may default several names at once."""
 
 import math
-from typing import Any, ClassVar, Self
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, Self, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from jaxcredit.errors import InputError, place, unknown
 from jaxcredit.market.piecewise import Piecewise
 from jaxcredit.models import shock_counts, shock_paths
 from jaxcredit.models.arrays import rate_knots
-from jaxcredit.models.base import Size
+from jaxcredit.models.base import Ids, Shared, Size, Values
 from jaxcredit.models.fitting import (
     Setting,
     Template,
@@ -61,10 +62,18 @@ class CommonShock(Solvable, Mixture, Counted, Sampled, ByCause, Switching):
 
     Liang & Wang, "On a reduced form credit risk model with common shock and regime switching" (2012).
 
-    >>> import jaxcredit as jc
-    >>> model = CommonShock(3, shock_rates={"all": 1.0}, hit_probability={"all": 0.5})
-    >>> round(float(-np.log(jc.price(model, jc.Survival([1, 2, 3])).probability)), 9)
-    2.125
+    Args:
+        shock_rates: For each group, its number of shocks a year.
+        hit_probability: For each group, the chance that one of its shocks defaults each name.
+        intensity: Each name's rate of defaulting alone.
+        shock_recovery: For some groups, what the names that they default recover.
+        **shared: The arguments of every `Model`.
+
+    Examples:
+        >>> import jaxcredit as jc
+        >>> model = CommonShock(3, shock_rates={"all": 1.0}, hit_probability={"all": 0.5})
+        >>> round(float(-np.log(jc.price(model, jc.Survival([1, 2, 3])).probability)), 9)
+        2.125
     """
 
     kind: ClassVar[str] = "common_shock"
@@ -77,6 +86,19 @@ class CommonShock(Solvable, Mixture, Counted, Sampled, ByCause, Switching):
     shock_recovery: dict[str, Float[Array, ""]] | None = parameter(
         "model", None, high=1.0, per_regime=False, grouped=True
     )
+
+    if TYPE_CHECKING:
+
+        def __init__(
+            self,
+            names: Ids,
+            *,
+            shock_rates: Mapping[str, Values | Piecewise],
+            hit_probability: Mapping[str, Values | Piecewise] | None = None,
+            intensity: Values = 0.0,
+            shock_recovery: Mapping[str, float | Array] | None = None,
+            **shared: Unpack[Shared],
+        ) -> None: ...
 
     def __post_init__(self) -> None:
         if isinstance(self.shock_rates, dict) and isinstance(self.hit_probability or {}, dict):

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxcredit.errors import InputError
+from jaxcredit.errors import InputError, wrong_kind
 from jaxcredit.models.arrays import as_data, credit_only, rate_knots
 from jaxcredit.models.interfaces import Solvable
 from jaxcredit.models.laws import Sets
@@ -31,11 +31,18 @@ def default_densities(model: Solvable, times: Any) -> Densities:
 
     Nothing is discounted. Names that default together count in random order.
 
-    >>> import jaxcredit as jc
-    >>> found = default_densities(jc.Hazard(jc.Names(2, hazard=[0.1, 0.2])), [1.0])
-    >>> np.round(found.first[:, 0] / found.survival, 9).tolist()
-    [0.1, 0.2]
+    Args:
+        model: A model with exact laws.
+        times: In years.
+
+    Examples:
+        >>> import jaxcredit as jc
+        >>> found = default_densities(jc.Hazard(jc.Names(2, hazard=[0.1, 0.2])), [1.0])
+        >>> np.round(found.first[:, 0] / found.survival, 9).tolist()
+        [0.1, 0.2]
     """
+    if not isinstance(model, Solvable):
+        raise wrong_kind("model", model, "a model with exact laws, and then the times")
     times, count = np.atleast_1d(numbers("times", times, 1e-6, 100.0)), len(model.names)
     if not 1 <= count <= MAX_NAMES or not model.solves(max(count - 1, 1)):
         raise InputError(

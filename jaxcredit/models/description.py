@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxcredit.display import pairs_html, shown
 from jaxcredit.market.discount import CirRate
 from jaxcredit.market.piecewise import Piecewise
 from jaxcredit.models.base import Model
 from jaxcredit.models.keys import keys_of, options_of
+from jaxcredit.numerics.arrays import is_traced
 
 FORMAT = 1
 
@@ -65,3 +67,22 @@ def model_tables(model: Model, date: dt.date | None = None) -> dict[str, Any]:
     }
     tables["name"] = _names(model)
     return tables
+
+
+def model_html(model: Model) -> str:
+    if is_traced(model) or np.ndim(model.names.recovery) != 1:
+        return pairs_html(type(model).__name__, model._values().items())
+    import pandas as pd
+
+    tables = model_tables(model)
+    names = pd.DataFrame(
+        [{key: x if isinstance(x, str) else shown(x) for key, x in row.items()} for row in tables["name"]]
+    )
+    shared = [
+        (f"{part}.{key}", x)
+        for part in ("model", "regimes", "discount")
+        for key, x in tables.get(part, {}).items()
+    ]
+    return pairs_html(type(model).__name__, shared) + names.to_html(
+        index=False, max_rows=20, na_rep="", border=0
+    )

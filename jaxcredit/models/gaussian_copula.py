@@ -1,7 +1,8 @@
 """The one-factor Gaussian copula, the market's yardstick for tranches."""
 
 import math
-from typing import ClassVar, Self
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, Self, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -11,18 +12,17 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxcredit.errors import InputError
 from jaxcredit.market.piecewise import Piecewise
-from jaxcredit.models.base import Size
+from jaxcredit.models.base import Ids, Shared, Size
+from jaxcredit.models.copula_tail import REACH, tail_rule
 from jaxcredit.models.fitting import Rule, Setting, Template
 from jaxcredit.models.hazard import CurveModel
 from jaxcredit.models.keys import option, parameter
 from jaxcredit.models.laws import Exposure, Path, Scenarios, Sets, default_rate
 from jaxcredit.models.skew import BaseCorrelation
+from jaxcredit.numerics.arrays import stored
 from jaxcredit.numerics.events import Chain
 from jaxcredit.numerics.grid import Grid
 from jaxcredit.numerics.special import exp, normal_cdf, normal_pdf
-
-_REACH = 6.5
-"""Standard deviations beyond which a normal variable is taken never to go: 4e-11 of it does."""
 
 
 class GaussianCopula(CurveModel):
@@ -33,9 +33,20 @@ class GaussianCopula(CurveModel):
 
     With a `base_correlation`, a tranche is the difference of two that attach at 0, each at the correlation
     of its own detachment. With `stochastic_recovery`, a name whose variable is also below Φ⁻¹ of its expected
-    loss fraction recovers nothing, and one that defaults more narrowly recovers in full (after Krekel,
-    "Pricing distressed CDOs with base correlation and stochastic recovery"). That keeps every expected loss,
-    and lets a pool lose all of its notional.
+    loss fraction recovers nothing, and one that defaults more narrowly recovers in full. That keeps every
+    expected loss, and lets a pool lose all of its notional.
+
+    Args:
+        correlation: ρ, from 0 to 0.9999.
+        base_correlation: In place of `correlation`. It prices only tranches, indices and single names.
+        stochastic_recovery: Whether each default recovers all or nothing.
+        **shared: The arguments of every `Model`, of which `hazard` is needed.
+
+    Examples:
+        >>> import jaxcredit as jc
+        >>> model = GaussianCopula(10, hazard=0.02, correlation=0.3, discount=0.05)
+        >>> round(1e4 * float(jc.price(model, jc.Basket(5, rank=3, frequency=1)).spread))  # Hull's example
+        153
     """
 
     kind: ClassVar[str] = "gaussian_copula"
@@ -44,6 +55,18 @@ class GaussianCopula(CurveModel):
     correlation: Float[Array, ""] = parameter("model", 0.0, high=0.9999, per_regime=False)
     base_correlation: BaseCorrelation | None = parameter("model", None, table=BaseCorrelation)
     stochastic_recovery: bool = option(False)
+
+    if TYPE_CHECKING:
+
+        def __init__(
+            self,
+            names: Ids,
+            *,
+            correlation: float | Array = 0.0,
+            base_correlation: BaseCorrelation | Mapping[str, Any] | None = None,
+            stochastic_recovery: bool = False,
+            **shared: Unpack[Shared],
+        ) -> None: ...
 
     def absent_value(self, key: str) -> float | None:
         return None
@@ -82,8 +105,8 @@ class GaussianCopula(CurveModel):
         """Nodes and weights [scenario, time] for Z, and the spacing in units of the conditional scale."""
         thresholds, (common, own) = jax.lax.stop_gradient((thresholds, self._loadings))
         relevant = jnp.where(thresholds > -9, thresholds, thresholds.max(0, keepdims=True))
-        low = jnp.clip((relevant.min(0) - _REACH * own) / common, -_REACH, _REACH - 1e-3)
-        high = jnp.clip((thresholds.max(0) + _REACH * own) / common, low + 1e-3, _REACH)
+        low = jnp.clip((relevant.min(0) - REACH * own) / common, -REACH, REACH - 1e-3)
+        high = jnp.clip((thresholds.max(0) + REACH * own) / common, low + 1e-3, REACH)
         step = (high - low) / (count - 1)
         nodes = low[None] + step[None] * np.arange(count, dtype=float)[:, None]
         weights = step[None] * normal_pdf(nodes)
@@ -128,19 +151,34 @@ class GaussianCopula(CurveModel):
         survival, intensity = self._given(grid, nodes)
         return scenarios._replace(survival=survival, intensity=intensity)
 
-    def write_downs(self, grid: Grid, size: Size, recovered: bool) -> tuple[Scenarios, Float[Array, "name"]]:
-        """Scenarios of the events that add to a pool's loss, or to its recoveries; and what each adds."""
+    def write_downs(
+        self, grid: Grid, size: Size, recovered: bool, above: Array | None = None
+    ) -> tuple[Scenarios, Float[Array, "name"]]:
+        """Scenarios of the events that add to a pool's loss, or to its recoveries; and what each adds.
+
+        Given a point, they need only suit what lies `above` it, which takes fewer.
+        """
         names, (common, own) = self.names, self._loadings
-        if not self.stochastic_recovery:
-            return self.scenarios(grid, size), names.notional * names.recovery if recovered else names.loss
         spent = self._curve.integral(grid.times)
-        deep = self._thresholds(-jnp.log1p((1 - names.recovery[:, None]) * jnp.expm1(-spent) * (1 - 1e-15)))
-        thresholds = jnp.stack([deep, self._thresholds(spent)] if recovered else [deep])
-        nodes, scenarios = self._weighted(grid, thresholds.reshape(-1, grid.size), size[0])
-        spared = normal_cdf((common * nodes[None, None] - thresholds[:, :, None]) / own)
+        amounts, thresholds = (
+            names.notional * names.recovery if recovered else names.loss,
+            [self._thresholds(spent)],
+        )
+        if self.stochastic_recovery:
+            deep = -jnp.log1p((1 - names.recovery[:, None]) * jnp.expm1(-spent) * (1 - 1e-15))
+            amounts, thresholds = names.notional, [self._thresholds(deep), *thresholds[: int(recovered)]]
+        nodes, scenarios = self._weighted(grid, jnp.concatenate(thresholds), size[0])
+        if above is not None and len(thresholds) == 1:
+            shares = amounts / names.notional.sum()
+            nodes, weights, missing = tail_rule(thresholds[0], shares, above, self._loadings, size[0])
+            plain, rated = jax.tree.map(lambda riskless: weights * riskless, self._riskless(grid))
+            scenarios = scenarios._replace(weight=plain, rated=rated, missing=missing)
+        # time first, as mixtures read it
+        margins = [stored((common * nodes.T[:, None] - x.T[..., None]) / own) for x in thresholds]
+        spared = [normal_cdf(x).transpose(1, 2, 0) for x in margins]
         return scenarios._replace(
-            survival=1 - spared[0] + spared[1] if recovered else spared[0]
-        ), names.notional
+            survival=spared[0] if len(spared) == 1 else 1 - spared[0] + spared[1]
+        ), amounts
 
     @property
     def added_hazard(self) -> None:

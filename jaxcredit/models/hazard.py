@@ -1,13 +1,13 @@
 """Independent names with deterministic hazard rates."""
 
-from typing import ClassVar, Self
+from typing import TYPE_CHECKING, ClassVar, Self, Unpack
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxcredit.errors import InputError
-from jaxcredit.models.base import Size
+from jaxcredit.models.base import Ids, Shared, Size
 from jaxcredit.models.fitting import Rule, Setting, Template
 from jaxcredit.models.interfaces import Mixture, Sampled, Solvable, Switching
 from jaxcredit.models.laws import Exposure, Path, Rates, Scenarios, Sets
@@ -46,13 +46,21 @@ class CurveModel(Solvable, Mixture, Sampled):
 class Hazard(CurveModel, Switching):
     """Independent names: P(name i survives to t) = exp(−∫ hazard_i).
 
-    >>> import jaxcredit as jc
-    >>> model = Hazard(jc.Names(["A"], hazard=0.02, recovery=0.4), discount=0.03)
-    >>> round(float(jc.price(model, jc.Cds(5, "A", frequency="continuous")).spread), 12)
-    0.012
+    Args:
+        **shared: The arguments of every `Model`, of which `hazard` is needed.
+
+    Examples:
+        >>> import jaxcredit as jc
+        >>> model = Hazard(["A"], hazard=0.02, recovery=0.4, discount=0.03)
+        >>> round(float(jc.price(model, jc.Cds(5, "A", frequency="continuous")).spread), 12)
+        0.012
     """
 
     kind: ClassVar[str] = "hazard"
+
+    if TYPE_CHECKING:
+
+        def __init__(self, names: Ids, **shared: Unpack[Shared]) -> None: ...
 
     def _first_default(self, grid: Grid, sets: Sets) -> Exposure:
         (plain, rated), rows = self._riskless(grid), jnp.ones((len(sets.references), 1))

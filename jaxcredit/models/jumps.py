@@ -30,7 +30,11 @@ class JumpLaw(abc.ABC):
 
 class Exponential(JumpLaw):
     def laplace(self, x: Values) -> Values:
-        return 1 / (1 + x)
+        if not jnp.iscomplexobj(x):
+            return 1 / (1 + x)
+        real, imag = 1 + x.real, x.imag  # XLA's complex division guards against overflow, and is slow
+        scale = 1 / (real**2 + imag**2)
+        return jax.lax.complex(real * scale, -imag * scale)
 
     def tilt(self, x: Values) -> Values:
         return x / (2 + x)

@@ -89,7 +89,19 @@ class Key:
 def parameter(
     scope: Literal["name", "model", "pairs"], default: Any = dataclasses.MISSING, **rules: Any
 ) -> Any:
-    """A field that holds a differentiable parameter. A default of None means absent from the model."""
+    """A field that holds a differentiable parameter. A default of None means absent from the model.
+
+    Args:
+        scope: Whether there is a value for each `"name"`, one for the `"model"`, or one for `"pairs"` of
+            names.
+        default: Its value when it is not given.
+        **rules: `low` (0) and `high` bound it, and `per_regime` (true) lets it differ by regime.
+
+    Examples:
+        >>> import jaxcredit as jc
+        >>> class Decaying(jc.AffineModel):
+        ...     decay: Array = parameter("name", 1.0, high=50.0, per_regime=False)
+    """
     return eqx.field(default=default, kw_only=True, metadata={"key": Key(scope, **rules)})
 
 

@@ -2,14 +2,15 @@
 
 import collections
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 from typing import Any
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxcredit.errors import InputError, place, unknown
+from jaxcredit.display import Printed
+from jaxcredit.errors import InputError, place, unknown, wrong_kind
 from jaxcredit.market.piecewise import Piecewise
 from jaxcredit.numerics.arrays import altered, broadcast, numbers
 
@@ -66,22 +67,28 @@ class Roster:
         return position_of(name, self._positions, key)
 
 
-class Names(eqx.Module):
-    """Ids, recoveries, notionals, and each name's own deterministic `hazard`.
+class Names(Printed, eqx.Module):
+    """Ids, recoveries, notionals, and each name's own deterministic hazard rate.
 
-    `ids` is a list, or a count n for the ids N1..Nn. The others take a number, or one for each name;
-    `hazard` also takes a `Piecewise` curve. `defaulted` lists the ids that are already settled, each at its
-    recovery.
+    A model's constructor takes these arguments too, so one is seldom made by itself.
 
-    >>> Names(3, recovery=[0.4, 0.4, 0.25]).ids
-    ('N1', 'N2', 'N3')
+    Args:
+        ids: A list, or a count n for the ids N1 to Nn.
+        recovery: A fraction, for all names or for each.
+        notional: Each name's weight in a pool.
+        hazard: Defaults a year: a number, one for each name, or a `Piecewise` curve.
+        defaulted: The ids that are already settled, each at its recovery.
+
+    Examples:
+        >>> Names(3, recovery=[0.4, 0.4, 0.25]).ids
+        ('N1', 'N2', 'N3')
     """
 
     ids: tuple[str, ...] = eqx.field(static=True)
     recovery: Float[Array, "name"]
     notional: Float[Array, "name"]
     hazard: Float[Array, "name"] | Piecewise | None
-    shared: frozenset[str] = eqx.field(static=True)
+    shared: frozenset[str] = eqx.field(static=True, repr=False)
     """What was given once for all names. Under `jit`, where values are hidden, engines go by this."""
     defaulted: tuple[str, ...] = eqx.field(static=True)
 
@@ -93,6 +100,8 @@ class Names(eqx.Module):
         hazard: Any = None,
         defaulted: Sequence[str] = (),
     ) -> None:
+        if not isinstance(ids, int | Sized) or isinstance(ids, Mapping) or np.ndim(ids) > 1:
+            raise wrong_kind("names", ids, "a list of ids, their number, or a Names")
         count = ids if isinstance(ids, int) else len(ids)
         if count > MAX_NAMES:
             raise InputError(f"there are {count:,} names, past the limit of {MAX_NAMES:,}; use fewer")

@@ -7,17 +7,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxcredit.display import Printed
 from jaxcredit.errors import InputError
 from jaxcredit.numerics.arrays import altered, known, numbers
 
 MAX_REGIMES = 32
 
 
-class Regimes(eqx.Module):
-    """`generator[i][j]` is the yearly rate of switching from regime i to j; `initial` is today's law.
+class Regimes(Printed, eqx.Module):
+    """The states of the economy, between which it switches as a Markov chain.
 
-    The free parameters are the rates off the diagonal and the ratios of the initial probabilities:
-    pricing rebuilds the diagonal and rescales `initial`, so any gradient step leaves a valid chain.
+    The free parameters are the rates off the diagonal and the ratios of the initial probabilities. Pricing
+    rebuilds the diagonal and rescales `initial`, so any gradient step leaves a valid chain.
+
+    Args:
+        generator: Row i holds the yearly rates of switching from regime i to each other, and sums to 0.
+        initial: The probability of each regime today.
+
+    Examples:
+        >>> np.round(Regimes([[-0.1, 0.1], [0.4, -0.4]], [1, 0]).stationary(), 9).tolist()
+        [0.8, 0.2]
     """
 
     generator: Float[Array, "regime regime"]

@@ -1,6 +1,6 @@
 """Shot-noise intensities with regimes, common shocks, FGM jump sizes and contagion."""
 
-from typing import Any, ClassVar, Literal, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, Self, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from jaxcredit.errors import InputError, unknown
 from jaxcredit.models import contagion, contagion_paths, fgm
 from jaxcredit.models.affine import AffineModel, Exponent, Loading, Weights, weighted_sum
-from jaxcredit.models.base import Size
+from jaxcredit.models.base import Ids, Shared, Size, Values
 from jaxcredit.models.fitting import BY_HAZARD, ONE_NAME, Rule, Setting, Template, zero
 from jaxcredit.models.interfaces import Sampled
 from jaxcredit.models.jumps import JumpLaw, jump_law
@@ -45,9 +45,25 @@ class ShotNoise(AffineModel, Sampled):
     Dong, Yuen, Wang & Wu, "A Reduced-Form Model for Correlated Defaults with Regime-Switching Shot Noise
     Intensities" (2014); Jang, "Measuring CDS rate with copula-dependent default intensity".
 
-    >>> model = ShotNoise(2, start="stationary", decay=[0.5, 0.3], jump_mean=[0.1, 0.2], common_shock_rate=4)
-    >>> round(float(model.laplace_transform(1.0, c=[1, 0])), 5)  # Jang's eq. 3.1
-    0.46409
+    Args:
+        decay: The rate at which each name's intensity fades, a year.
+        intensity: Its value today.
+        shock_rate: The number of the name's own shocks a year.
+        jump_mean: What a shock adds to the intensity, on average.
+        contagion: What another name's default adds to it.
+        common_shock_rate: The number a year of shocks that strike all names.
+        fgm_theta: The dependence of a common shock's jump sizes, from −1 to 1: one number, or a matrix.
+        start: `"given"` or `"stationary"`.
+        as_published: Draw stationary intensities independently.
+        jump_law: `"exponential"`, `"gamma"` or `"constant"`.
+        jump_shape: Of the gamma law.
+        **shared: The arguments of every `Model`.
+
+    Examples:
+        >>> shots = dict(decay=[0.5, 0.3], jump_mean=[0.1, 0.2], common_shock_rate=4)
+        >>> model = ShotNoise(2, start="stationary", **shots)
+        >>> round(float(model.laplace_transform(1.0, c=[1, 0])), 5)  # Jang's eq. 3.1
+        0.46409
     """
 
     kind: ClassVar[str] = "shot_noise"
@@ -63,6 +79,26 @@ class ShotNoise(AffineModel, Sampled):
     as_published: bool = option(False)
     jump_law: str = option("exponential")
     jump_shape: float = option(1.0)
+
+    if TYPE_CHECKING:
+
+        def __init__(
+            self,
+            names: Ids,
+            *,
+            decay: Values,
+            intensity: Values | None = None,
+            shock_rate: Values = 0.0,
+            jump_mean: Values = 0.0,
+            contagion: Values | None = None,
+            common_shock_rate: Values = 0.0,
+            fgm_theta: Values | None = None,
+            start: str = "given",
+            as_published: bool = False,
+            jump_law: str = "exponential",
+            jump_shape: float = 1.0,
+            **shared: Unpack[Shared],
+        ) -> None: ...
 
     def _check_structure(self) -> None:
         jump_law(self.jump_law, self.jump_shape)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxcredit.display import Printed
 from jaxcredit.errors import InputError, unknown
 from jaxcredit.numerics.arrays import numbers
 
@@ -16,15 +17,20 @@ HIGHEST = 0.9999
 _KEYS = ("detachments", "correlations", "maturities", "references")
 
 
-class BaseCorrelation(eqx.Module):
-    """`correlations` at `detachments`, linear between them and flat outside.
+class BaseCorrelation(Printed, eqx.Module):
+    """The copula's correlation as a function of a tranche's detachment: linear between points, flat outside.
 
-    With `maturities` in years there is a row for each, interpolated likewise. It belongs to the pool of
-    `references`, by default all the model's names. Another pool reads it at the detachment scaled by the
-    ratio of the two pools' expected losses.
+    Another pool reads it at the detachment scaled by the ratio of the two pools' expected losses.
 
-    >>> round(float(BaseCorrelation([0.03, 0.07], [0.2, 0.4]).at(0.05, 5.0)), 9)
-    0.3
+    Args:
+        detachments: Fractions of the pool, in increasing order.
+        correlations: One for each; with `maturities`, a row of them for each maturity.
+        maturities: In years. They are interpolated likewise.
+        references: The pool that it belongs to; by default all the model's names.
+
+    Examples:
+        >>> round(float(BaseCorrelation([0.03, 0.07], [0.2, 0.4]).at(0.05, 5.0)), 9)
+        0.3
     """
 
     detachments: Float[Array, "point"]

@@ -1,6 +1,6 @@
 """Defaults by thinning one stream of events, whose intensity is a regime-switching jump diffusion."""
 
-from typing import ClassVar, Self
+from typing import TYPE_CHECKING, ClassVar, Self, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxcredit.models.affine import AffineModel, Exponent, Weights
-from jaxcredit.models.base import Size
+from jaxcredit.models.base import Ids, Shared, Size, Values
 from jaxcredit.models.fitting import WEAK, Rule, Setting, Template, zero
 from jaxcredit.models.interfaces import Mixture, Sampled
 from jaxcredit.models.keys import parameter
@@ -34,10 +34,21 @@ class Thinning(AffineModel, Mixture, Sampled):
     Liang, Wang & Dong, "A Markov regime switching jump-diffusion model for the pricing of portfolio
     credit derivatives" (2012).
 
-    >>> import jaxcredit as jc
-    >>> model = Thinning(2, hit_probability=0.5, intensity=1, mean_reversion=1, long_run=1)
-    >>> round(float(jc.price(model, jc.Survival(1)).probability), 6)  # e^(−3/4)
-    0.472367
+    Args:
+        hit_probability: The chance that one event defaults each name.
+        intensity: Today's number of events a year.
+        mean_reversion: The speed at which that returns to `long_run`.
+        long_run: The level that it returns to.
+        volatility: Of its Gaussian noise.
+        jump_rate: The number of its jumps a year.
+        jump_mean: Their mean size.
+        **shared: The arguments of every `Model`.
+
+    Examples:
+        >>> import jaxcredit as jc
+        >>> model = Thinning(2, hit_probability=0.5, intensity=1, mean_reversion=1, long_run=1)
+        >>> round(float(jc.price(model, jc.Survival(1)).probability), 6)  # e^(−3/4)
+        0.472367
     """
 
     kind: ClassVar[str] = "thinning"
@@ -49,6 +60,22 @@ class Thinning(AffineModel, Mixture, Sampled):
     volatility: Float[Array, "*regime"] = parameter("model", 0.0)
     jump_rate: Float[Array, "*regime"] = parameter("model", 0.0)
     jump_mean: Float[Array, "*regime"] = parameter("model", 0.0)
+
+    if TYPE_CHECKING:
+
+        def __init__(
+            self,
+            names: Ids,
+            *,
+            hit_probability: Values,
+            intensity: Values,
+            mean_reversion: float | Array,
+            long_run: Values,
+            volatility: Values = 0.0,
+            jump_rate: Values = 0.0,
+            jump_mean: Values = 0.0,
+            **shared: Unpack[Shared],
+        ) -> None: ...
 
     @property
     def factor_decay(self) -> Float[Array, "1"]:

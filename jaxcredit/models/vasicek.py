@@ -1,12 +1,12 @@
 """Correlated Gaussian intensities with cojumps."""
 
-from typing import ClassVar, Literal, Self
+from typing import TYPE_CHECKING, ClassVar, Literal, Self, Unpack
 
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxcredit.models import gaussian
 from jaxcredit.models.affine import Weights
-from jaxcredit.models.base import Size
+from jaxcredit.models.base import Ids, Shared, Size, Values
 from jaxcredit.models.fitting import WEAK, Rule, Setting, Template
 from jaxcredit.models.keys import option
 from jaxcredit.models.laws import Path
@@ -23,14 +23,43 @@ class Vasicek(RevertingModel):
 
     Chen & Xing, "Basket Credit Default Swap Pricing with Two Defaultable Counterparties" (2022).
 
-    >>> import jaxcredit as jc
-    >>> model = Vasicek(["A"], intensity=0.02, mean_reversion=0.5, long_run=0.02, volatility=0.0)
-    >>> round(float(jc.price(model, jc.Survival(5)).probability), 6)  # e^(−0.1)
-    0.904837
+    Args:
+        intensity: Each name's rate of default today.
+        mean_reversion: The speed at which that returns to `long_run`, a year.
+        long_run: The level that it returns to.
+        volatility: Of its noise.
+        jump_size: What one of the common jumps adds to it.
+        jump_rate: The number of those jumps a year.
+        correlation: Of the names' noises: one number, or a matrix.
+        as_published: Take the paper's approximation rather than the exact law.
+        **shared: The arguments of every `Model`.
+
+    Examples:
+        >>> import jaxcredit as jc
+        >>> model = Vasicek(["A"], intensity=0.02, mean_reversion=0.5, long_run=0.02, volatility=0.0)
+        >>> round(float(jc.price(model, jc.Survival(5)).probability), 6)  # e^(−0.1)
+        0.904837
     """
 
     kind: ClassVar[str] = "vasicek"
     as_published: bool = option(False)
+
+    if TYPE_CHECKING:
+
+        def __init__(
+            self,
+            names: Ids,
+            *,
+            intensity: Values,
+            mean_reversion: Values,
+            long_run: Values,
+            volatility: Values,
+            jump_size: Values = 0.0,
+            jump_rate: Values = 0.0,
+            correlation: Values = 0.0,
+            as_published: bool = False,
+            **shared: Unpack[Shared],
+        ) -> None: ...
 
     @property
     def contour(self) -> Literal["line"]:

@@ -54,7 +54,7 @@ def tables(paths: int = 0, seed: int = 0) -> Tables:
     """With `paths`, each row also has the paper's simulation and ours."""
     rows = []
     for rate, (printed, simulated) in _TABLE_1.items():
-        value = price(_model(2, jump_rate=rate, as_published=True), _w1()).spread
+        value = float(price(_model(2, jump_rate=rate, as_published=True), _w1()).spread)
         rows.append(compared(f"jump rate {rate:.2f}", printed, value, 1e-12))
         if paths:
             found = price(_model(2, jump_rate=rate), _w1(), method="simulation", paths=paths, seed=seed)

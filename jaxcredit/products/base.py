@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 import jax
 from jaxtyping import Array, Float
 
+from jaxcredit.display import Printed
 from jaxcredit.errors import InputError
 from jaxcredit.market import dates
 from jaxcredit.market.calendars import as_date, holidays_of
@@ -24,6 +25,9 @@ from jaxcredit.products.queries import Answer, Query
 
 Maturity = float | dt.date | str
 """Years, or with a `valuation_date`, a date or a standard tenor such as "5Y"."""
+Real = float | Array
+"""A real term, which may be traced."""
+
 MATURITIES = (1e-6, 100.0)
 MAX_POOL = 1000
 TIMES = ("maturity", "start", "expiry")
@@ -59,11 +63,16 @@ def real_terms(kind: Any) -> dict[str, tuple[float, float]]:
 
 
 @dataclass(frozen=True)
-class Product(abc.ABC):
+class Product(Printed, abc.ABC):
     """An immutable contract. It never sees which model prices it.
 
-    Its real terms may be traced. In compiled code a stand-in takes its place, whose real terms and
-    schedules are one row of a book's arrays, and `moments` and `figures` run on that.
+    Its real terms may be traced. In compiled code a stand-in takes its place, whose real terms and schedules
+    are one row of a book's arrays. Every product takes the arguments below.
+
+    Args:
+        maturity: Years; or with a `valuation_date`, a date or a standard tenor such as `"5Y"`.
+        id: Its key among the results; by default its kind.
+        valuation_date: Today, for a dated contract.
     """
 
     kind: ClassVar[str]
@@ -90,6 +99,13 @@ class Product(abc.ABC):
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_static(cls)
+        # or each dataclass would list all its defaults
+        cls.__repr__ = Printed.__repr__  # type: ignore[method-assign]
+
+    def _values(self) -> dict[str, Any]:
+        terms = {each: getattr(self, each.name, None) for each in dataclasses.fields(self) if each.repr}
+        usual = [each for each, x in terms.items() if type(x) is type(each.default) and x == each.default]
+        return {each.name: x for each, x in terms.items() if each not in usual}
 
     def __post_init__(self) -> None:
         for key, (low, high) in real_terms(type(self)).items():

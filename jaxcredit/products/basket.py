@@ -23,6 +23,22 @@ class Basket(Swap):
     Names that default together pay their mean loss. With m `co_sellers`, this `seller` covers 1/(m + 1).
     Both legs stop if the seller or buyer defaults. `convention = "chen_xing"` takes the premium leg of
     Chen & Xing's eq. 68, which stops at any seller's default and adds the default densities.
+
+    It also takes `maturity` and the other terms of every `Product` and `Swap`.
+
+    Args:
+        references: The names protected; by default all that are no party.
+        rank: Which default pays: 1 for the first.
+        seller: The name that sells the protection, if it can default.
+        buyer: The name that buys it, if it can default.
+        co_sellers: The names that sell the rest of it.
+        convention: None, or `"chen_xing"`.
+
+    Examples:
+        >>> import jaxcredit as jc
+        >>> model = jc.Hazard(2, hazard=0.02)
+        >>> round(float(jc.price(model, Basket(5, frequency="continuous")).spread), 9)
+        0.024
     """
 
     kind: ClassVar[str] = "basket"

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from jaxcredit.market.schedule import Schedule
 from jaxcredit.models.names import Names, Roster
 from jaxcredit.numerics.roots import newton
-from jaxcredit.products.base import Product, Regular, real, sole_reference
+from jaxcredit.products.base import Product, Real, Regular, real, sole_reference
 from jaxcredit.products.queries import RECOVERY, Answer, Marginals, Query
 
 
@@ -29,6 +29,16 @@ class Bond(Product):
     """Pays `coupon` a year and 1 at maturity while the reference lives, and its recovery of face at default.
 
     Coupon dates are counted back from maturity, and each pays a full coupon.
+
+    Args:
+        reference: The issuer.
+        coupon: A decimal a year.
+        frequency: Coupons a year, or `"continuous"`.
+
+    Examples:
+        >>> import jaxcredit as jc
+        >>> round(float(jc.price(jc.Hazard(1, hazard=0.02, recovery=0.0), Bond(5)).spread), 9)
+        0.02
     """
 
     kind: ClassVar[str] = "bond"
@@ -36,7 +46,7 @@ class Bond(Product):
     date_terms: ClassVar[tuple[str, ...]] = ("maturity", "valuation_date", "frequency")
 
     reference: str | None = None
-    coupon: float = field(default=0.0, kw_only=True, metadata=real(0.0))
+    coupon: Real = field(default=0.0, kw_only=True, metadata=real(0.0))
     frequency: float | str = field(default=4, kw_only=True)
 
     @property

@@ -5,13 +5,13 @@ import datetime as dt
 import functools
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxcredit.errors import InputError, place, unknown
+from jaxcredit.errors import InputError, place, unknown, wrong_kind
 from jaxcredit.numerics.arrays import known
 from jaxcredit.numerics.labels import Labels, distinct_rows
 from jaxcredit.products.base import Product, real_terms, time_terms
@@ -220,12 +220,19 @@ def named(products: Products) -> Mapping[str, Product]:
     """Products by id. One without an id goes by its kind, numbered if that is taken."""
     if isinstance(products, Book):
         return products
-    if isinstance(products, Product) or not isinstance(products, Iterable):
-        products = [products]
+    if (
+        isinstance(products, Product | str)
+        or not isinstance(products, Iterable)
+        or hasattr(products, "columns")
+    ):
+        products = [cast(Product, products)]
     by_id = dict(products) if isinstance(products, Mapping) else {}
     for number, product in enumerate(by_id.values() if isinstance(products, Mapping) else products, 1):
         if not isinstance(product, Product):
-            raise InputError(f"{product!r} is not a product; give a product, or a list or dictionary of them")
+            wanted = (
+                "a product such as jaxcredit.Cds(5), or a list or dictionary of them; load_deal reads a table"
+            )
+            raise wrong_kind("one of the products", product, wanted)
         if isinstance(products, Mapping):
             continue
         if product.id in by_id:

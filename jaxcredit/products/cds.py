@@ -26,6 +26,21 @@ class Cds(Swap):
     with no seller, and κ₁ with one. `convention = "jang"` takes Jang's eqs. 4.4 to 4.6 instead: protection
     is paid at the end of each of `protection_frequency` periods a year if the seller is then alive, and
     each premium needs only the buyer alive.
+
+    It also takes `maturity` and the other terms of every `Product` and `Swap`.
+
+    Args:
+        reference: The name protected. It may be left out if there is only one.
+        seller: The name that sells the protection, if it can default.
+        buyer: The name that buys it, if it can default.
+        convention: None, or `"jang"`.
+        protection_frequency: Jang's protection periods a year.
+
+    Examples:
+        >>> import jaxcredit as jc
+        >>> model = jc.Hazard(2, hazard=0.02)
+        >>> round(float(jc.price(model, Cds(5, "N1", frequency="continuous")).spread), 9)
+        0.012
     """
 
     kind: ClassVar[str] = "cds"

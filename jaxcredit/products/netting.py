@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxcredit.errors import InputError
 from jaxcredit.models.names import Names, Roster
-from jaxcredit.products.base import Product, real
+from jaxcredit.products.base import Product, Real, real
 from jaxcredit.products.queries import Answer, Living, Query
 
 
@@ -39,11 +39,20 @@ class NettingSet(Product):
     beside it. With a `threshold`, whoever is owed more than that holds the excess as collateral, as it
     stood `margin_period` years before. A margin period alone means a threshold of 0.
 
-    >>> import jaxcredit as jc
-    >>> model = jc.CommonShock(["A", "C"], shock_rates={"all": 0.01}, hit_probability={"all": 1.0})
-    >>> bought = jc.Cds(1, "A", coupon=0.006, frequency="continuous")
-    >>> round(float(jc.price(model, NettingSet([bought], "C")).cva), 6)  # 0.6 × 0.6 × (1 − e^(−0.01))
-    0.003582
+    Args:
+        trades: `Cds`, `Index`, `StandardCds` and `StandardIndex` trades with coupons, or their ids.
+        counterparty: The name that they are with.
+        own: Our own name. Without it we cannot default.
+        threshold: In the units of the notionals. Without it or a margin period there is no collateral.
+        margin_period: In years.
+        confidence: The quantile that the potential exposure is.
+
+    Examples:
+        >>> import jaxcredit as jc
+        >>> model = jc.CommonShock(["A", "C"], shock_rates={"all": 0.01}, hit_probability={"all": 1.0})
+        >>> bought = jc.Cds(1, "A", coupon=0.006, frequency="continuous")
+        >>> round(float(jc.price(model, NettingSet([bought], "C")).cva), 6)  # 0.6 × 0.6 × (1 − e^(−0.01))
+        0.003582
     """
 
     kind: ClassVar[str] = "netting_set"
@@ -55,9 +64,9 @@ class NettingSet(Product):
     trades: Sequence[str | Product]
     counterparty: str
     own: str | None = None
-    threshold: float | None = field(default=None, kw_only=True, metadata=real(0.0))
+    threshold: Real | None = field(default=None, kw_only=True, metadata=real(0.0))
     margin_period: float | None = field(default=None, kw_only=True)
-    confidence: float = field(default=0.95, kw_only=True, metadata=real(0.5, 0.9999))
+    confidence: Real = field(default=0.95, kw_only=True, metadata=real(0.5, 0.9999))
 
     def _check(self) -> None:
         if self.maturity is not None:

@@ -16,7 +16,7 @@ from jaxcredit.market import dates
 from jaxcredit.market.schedule import Schedule, delayed, standard_schedule
 from jaxcredit.models.laws import Exposure
 from jaxcredit.models.names import Names, Roster
-from jaxcredit.products.base import Product, Regular, moment, real, sole_reference
+from jaxcredit.products.base import Product, Real, Regular, moment, real, sole_reference
 from jaxcredit.products.flat_curves import Table, annuities, settlement_of
 from jaxcredit.products.option_models import Pedersen, Scalar, Valued, black, implied_width
 from jaxcredit.products.queries import Answer, Marginals, Query
@@ -87,9 +87,9 @@ class Option(Product):
 
     expiry: Any = field(kw_only=True, metadata=moment())
     type: Any = field(kw_only=True)
-    notional: float = field(default=1.0, kw_only=True, metadata=real())
-    volatility: float | None = field(default=None, kw_only=True, metadata=real(0.0, 5.0))
-    premium: float | None = field(default=None, kw_only=True, metadata=real(0.0, 2.0))
+    notional: Real = field(default=1.0, kw_only=True, metadata=real())
+    volatility: Real | None = field(default=None, kw_only=True, metadata=real(0.0, 5.0))
+    premium: Real | None = field(default=None, kw_only=True, metadata=real(0.0, 2.0))
     frequency: float | str = field(default=4, kw_only=True)
     accrued: bool = field(default=True, kw_only=True)
 
@@ -203,18 +203,32 @@ class CdsOption(Option):
     F. With a `premium` per unit of notional, that formula gives the volatility. With neither, the model's
     own dynamics price it.
 
-    >>> import jaxcredit as jc
-    >>> option = CdsOption(5, expiry=1, type="payer", strike=0.012, volatility=0.5, frequency="continuous")
-    >>> result = jc.price(jc.Hazard(jc.Names(1, hazard=0.02)), option)
-    >>> round(float(result.forward_spread), 9), round(float(result.delta), 4)
-    (0.012, 0.5987)
+    Args:
+        reference: The name.
+        strike: The running spread, in decimals.
+        knock_out: Whether an earlier default ends it.
+        volatility: Of the forward spread, in decimals a year.
+        expiry: Years, or a date if the maturity is one.
+        type: `"payer"`, to buy protection, or `"receiver"`.
+        notional: Scales the price and the Greeks, and is negative for an option sold.
+        premium: A quoted price, as a fraction of the notional.
+        frequency: As for a `Swap`, of the swap that exercise enters.
+        accrued: Likewise.
+
+    Examples:
+        >>> import jaxcredit as jc
+        >>> terms = dict(expiry=1, strike=0.012, volatility=0.5, frequency="continuous")
+        >>> option = CdsOption(5, type="payer", **terms)
+        >>> result = jc.price(jc.Hazard(jc.Names(1, hazard=0.02)), option)
+        >>> round(float(result.forward_spread), 9), round(float(result.delta), 4)
+        (0.012, 0.5987)
     """
 
     kind: ClassVar[str] = "cds_option"
     flags: ClassVar[dict[str, dict[Any, float]]] = Option.flags | {"knock_out": {True: 1.0, False: 0.0}}
 
     reference: str | None = None
-    strike: float = field(kw_only=True, metadata=real(0.0, 20.0))
+    strike: Real = field(kw_only=True, metadata=real(0.0, 20.0))
     knock_out: Any = field(default=True, kw_only=True)
 
     @property
@@ -248,26 +262,47 @@ class IndexOption(Option):
     before the option was bought, but for the fractions `defaults_since` and `loss_since` of the original
     pool.
 
-    >>> import jaxcredit as jc
-    >>> terms = dict(expiry=0.25, coupon=0.01, strike=0.006, quoted_spread=0.0052, volatility=0.5)
-    >>> round(float(jc.price(jc.Hazard([]), IndexOption(5, type="payer", **terms)).forward_spread), 5)
-    0.00548
+    Args:
+        references: The pool's ids; by default all the model's names.
+        strike: A quoted spread, in decimals.
+        strike_price: In place of `strike`, a price of 100.
+        coupon: The index's; by default the `strike`.
+        quoted_spread: The index's quote today, in place of `references`.
+        recovery: By which spreads are quoted.
+        volatility: Of the quoted spread, in decimals a year.
+        price_volatility: Of the price.
+        forward_price: Of the index at expiry, with the losses until then.
+        factor: The fraction of the original notional that survives.
+        defaults_since: The fraction of it that has defaulted since the option was bought.
+        loss_since: The fraction that those defaults lost.
+        expiry: Years, or a date if the maturity is one.
+        type: `"payer"`, to buy protection, or `"receiver"`.
+        notional: Scales the price and the Greeks, and is negative for an option sold.
+        premium: A quoted price, as a fraction of the notional.
+        frequency: As for a `Swap`, of the swap that exercise enters.
+        accrued: Likewise.
+
+    Examples:
+        >>> import jaxcredit as jc
+        >>> terms = dict(expiry=0.25, coupon=0.01, strike=0.006, quoted_spread=0.0052, volatility=0.5)
+        >>> round(float(jc.price(jc.Hazard([]), IndexOption(5, type="payer", **terms)).forward_spread), 5)
+        0.00548
     """
 
     kind: ClassVar[str] = "index_option"
     _roll: ClassVar[str | None] = "semiannual"
 
     references: Sequence[str] | None = None
-    strike: float | None = field(default=None, kw_only=True, metadata=real(0.0, 2.0))
-    strike_price: float | None = field(default=None, kw_only=True, metadata=real(1.0, 200.0))
-    coupon: float | None = field(default=None, kw_only=True, metadata=real(0.0, 1.0))
-    quoted_spread: float | None = field(default=None, kw_only=True, metadata=real(0.0, 1.0))
-    recovery: float | None = field(default=None, kw_only=True, metadata=real(0.0, 0.99))
-    price_volatility: float | None = field(default=None, kw_only=True, metadata=real(0.0, 5.0))
-    forward_price: float | None = field(default=None, kw_only=True, metadata=real(1.0, 200.0))
-    factor: float = field(default=1.0, kw_only=True, metadata=real(1e-6, 1.0))
-    defaults_since: float | None = field(default=None, kw_only=True, metadata=real(0.0, 1.0))
-    loss_since: float | None = field(default=None, kw_only=True, metadata=real(0.0, 1.0))
+    strike: Real | None = field(default=None, kw_only=True, metadata=real(0.0, 2.0))
+    strike_price: Real | None = field(default=None, kw_only=True, metadata=real(1.0, 200.0))
+    coupon: Real | None = field(default=None, kw_only=True, metadata=real(0.0, 1.0))
+    quoted_spread: Real | None = field(default=None, kw_only=True, metadata=real(0.0, 1.0))
+    recovery: Real | None = field(default=None, kw_only=True, metadata=real(0.0, 0.99))
+    price_volatility: Real | None = field(default=None, kw_only=True, metadata=real(0.0, 5.0))
+    forward_price: Real | None = field(default=None, kw_only=True, metadata=real(1.0, 200.0))
+    factor: Real = field(default=1.0, kw_only=True, metadata=real(1e-6, 1.0))
+    defaults_since: Real | None = field(default=None, kw_only=True, metadata=real(0.0, 1.0))
+    loss_since: Real | None = field(default=None, kw_only=True, metadata=real(0.0, 1.0))
 
     @classmethod
     def usual_recovery(cls, given: Callable[[str], Any]) -> Any:

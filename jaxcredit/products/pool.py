@@ -10,12 +10,12 @@ from jaxtyping import Array, Float
 from jaxcredit.errors import InputError
 from jaxcredit.models.names import Names, Roster
 from jaxcredit.numerics.arrays import known
-from jaxcredit.products.base import positions, real
+from jaxcredit.products.base import Real, positions, real
 from jaxcredit.products.queries import Answer, Layer, Marginals, Query
 from jaxcredit.products.swap import Swap
 
 
-def check_layer(attachment: float, detachment: float) -> None:
+def check_layer(attachment: Real, detachment: Real) -> None:
     low, high = known(attachment), known(detachment)
     if low is not None and high is not None and high <= low:
         raise InputError(f"detachment {high:g} is not above attachment {low:g}; raise it")
@@ -23,7 +23,19 @@ def check_layer(attachment: float, detachment: float) -> None:
 
 @dataclass(frozen=True)
 class Index(Swap):
-    """Pays every loss, against a premium on the surviving notional; per unit of the pool's notional."""
+    """Pays every loss, against a premium on the surviving notional; per unit of the pool's notional.
+
+    It also takes `maturity` and the other terms of every `Product` and `Swap`.
+
+    Args:
+        references: The pool's ids; by default all the model's names.
+
+    Examples:
+        >>> import jaxcredit as jc
+        >>> model = jc.Hazard(2, hazard=0.02)
+        >>> round(float(jc.price(model, Index(5, frequency="continuous")).spread), 9)
+        0.012
+    """
 
     kind: ClassVar[str] = "index"
     _roll: ClassVar[str | None] = "semiannual"
@@ -41,14 +53,27 @@ class Tranche(Swap):
     """Pays the pool's losses between two fractions of its notional; per unit of the tranche's notional.
 
     The premium is on what losses have left of the tranche. Recoveries do not amortise it.
+
+    It also takes `maturity` and the other terms of every `Product` and `Swap`.
+
+    Args:
+        attachment: The fraction of the pool lost before this tranche loses anything.
+        detachment: The fraction at which it has lost everything.
+        references: The pool's ids; by default all the model's names.
+
+    Examples:
+        >>> import jaxcredit as jc
+        >>> model = jc.Hazard(2, hazard=0.02)
+        >>> round(float(jc.price(model, Tranche(5, 0.0, 0.3, frequency="continuous")).spread), 9)
+        0.04
     """
 
     kind: ClassVar[str] = "tranche"
     _roll: ClassVar[str | None] = "semiannual"
     ordered: ClassVar[tuple[tuple[str, str], ...]] = (*Swap.ordered, ("attachment", "detachment"))
 
-    attachment: float = field(metadata=real(0.0, 1.0))
-    detachment: float = field(metadata=real(0.0, 1.0))
+    attachment: Real = field(metadata=real(0.0, 1.0))
+    detachment: Real = field(metadata=real(0.0, 1.0))
     references: Sequence[str] | None = None
 
     def _check(self) -> None:

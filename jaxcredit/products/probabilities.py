@@ -30,7 +30,17 @@ class SurvivalFigures(NamedTuple):
 
 @dataclass(frozen=True)
 class Survival(_Probability):
-    """The probability that all references survive: to `maturity`, or each to its own entry of that list."""
+    """The probability that all references survive: to `maturity`, or each to its own entry of that list.
+
+    Args:
+        references: The pool's ids; by default all the model's names.
+
+    Examples:
+        >>> import jaxcredit as jc
+        >>> model = jc.Hazard(2, hazard=0.02)
+        >>> round(float(jc.price(model, Survival(5)).probability), 6)  # e^(−0.2)
+        0.818731
+    """
 
     kind: ClassVar[str] = "survival"
     headline: ClassVar[str] = "probability"
@@ -91,7 +101,17 @@ class CountFigures(NamedTuple):
 
 @dataclass(frozen=True)
 class DefaultCount(_Probability):
-    """The law of the number of defaults among the references by `maturity`."""
+    """The law of the number of defaults among the references by `maturity`.
+
+    Args:
+        references: The pool's ids; by default all the model's names.
+
+    Examples:
+        >>> import jaxcredit as jc
+        >>> model = jc.Hazard(2, hazard=0.02)
+        >>> jc.price(model, DefaultCount(5)).probabilities.shape
+        (3,)
+    """
 
     kind: ClassVar[str] = "default_count"
     headline: ClassVar[str] = "mean"
@@ -123,7 +143,17 @@ class DependenceFigures(NamedTuple):
 
 @dataclass(frozen=True)
 class Dependence(_Probability):
-    """The joint and conditional default probabilities of two references, as in Jang's section 3."""
+    """The joint and conditional default probabilities of two references, as in Jang's section 3.
+
+    Args:
+        references: The two names.
+
+    Examples:
+        >>> import jaxcredit as jc
+        >>> model = jc.Hazard(2, hazard=0.02)
+        >>> abs(round(float(jc.price(model, Dependence(5)).correlation), 9))
+        0.0
+    """
 
     kind: ClassVar[str] = "dependence"
     headline: ClassVar[str] = "correlation"

@@ -14,7 +14,7 @@ from jaxcredit.market.calendars import checked_calendar
 from jaxcredit.market.schedule import Schedule
 from jaxcredit.models.laws import Exposure
 from jaxcredit.models.names import Names, Roster
-from jaxcredit.products.base import Product, Regular, real
+from jaxcredit.products.base import Product, Real, Regular, real
 from jaxcredit.products.queries import Answer, Marginals, Query
 
 USUAL_RECOVERY = 0.4
@@ -78,8 +78,8 @@ class Standard(Product):
 
     date_terms: ClassVar[tuple[str, ...]] = ("maturity", "valuation_date", "roll", "calendar", "start")
 
-    coupon: float = field(kw_only=True, metadata=real(0.0, 1.0))
-    notional: float = field(default=1.0, kw_only=True, metadata=real())
+    coupon: Real = field(kw_only=True, metadata=real(0.0, 1.0))
+    notional: Real = field(default=1.0, kw_only=True, metadata=real())
     roll: str | None = field(default=None, kw_only=True)
     calendar: str | Sequence[dt.date] = field(default="weekends", kw_only=True)
     start: dt.date | str | None = field(default=None, kw_only=True)
@@ -112,30 +112,39 @@ class Standard(Product):
 
 @dataclass(frozen=True)
 class StandardCds(Standard):
-    """A standard contract, priced from exactly one of:
+    """The ISDA standard contract, priced from a quote of its own or on a name of the model.
 
-    - `quoted_spread`, its clean `upfront` as a fraction of the notional, or its `price` of
-      100·(1 − upfront), with `recovery` (0.4): the ISDA standard model's flat hazard rate converts them;
-    - `reference`, a name of the model.
+    A quote is converted by the standard model's flat hazard rate. The figures are `clean_upfront`,
+    `dirty_upfront` and `accrued`, in currency at cash settlement, and the par `spread`. It needs a
+    `valuation_date`. A default before a later `start` voids it.
 
-    A positive `notional` buys protection. `roll` is as in `standard_maturity`. `calendar` is
-    `"weekends"`, `"tokyo"`, `"new_york"`, or a list of holidays. With a later `start`, protection and
-    premium begin then, and an earlier default voids the contract.
+    Args:
+        quoted_spread: The quote, as a spread in decimals.
+        upfront: The quote, as a clean fraction of the notional.
+        price: The quote, as 100·(1 − upfront).
+        recovery: That goes with a quote; 0.4 by default.
+        reference: In place of a quote, a name of the model.
+        coupon: The fixed premium, as a decimal a year.
+        notional: In currency. A positive one buys protection.
+        roll: How a tenor becomes a date, as in `standard_maturity`.
+        calendar: `"weekends"`, `"tokyo"`, `"new_york"`, or a list of holidays.
+        start: A later day on which protection and premium begin.
 
-    >>> import jaxcredit as jc
-    >>> trade = StandardCds("5Y", coupon=0.01, quoted_spread=0.01, valuation_date=dt.date(2024, 5, 2))
-    >>> round(float(jc.price(jc.Hazard([], discount=0.04), trade).accrued), 9)  # 44 days
-    0.001222222
+    Examples:
+        >>> import jaxcredit as jc
+        >>> trade = StandardCds("5Y", coupon=0.01, quoted_spread=0.01, valuation_date=dt.date(2024, 5, 2))
+        >>> round(float(jc.price(jc.Hazard([], discount=0.04), trade).accrued), 9)  # 44 days
+        0.001222222
     """
 
     kind: ClassVar[str] = "standard_cds"
     _figures: ClassVar[Any] = StandardFigures
 
-    quoted_spread: float | None = field(default=None, kw_only=True, metadata=real(0.0, 20.0))
-    upfront: float | None = field(default=None, kw_only=True, metadata=real(-1.0, 1.0))
-    recovery: float | None = field(default=None, kw_only=True, metadata=real(0.0, 0.9999))
+    quoted_spread: Real | None = field(default=None, kw_only=True, metadata=real(0.0, 20.0))
+    upfront: Real | None = field(default=None, kw_only=True, metadata=real(-1.0, 1.0))
+    recovery: Real | None = field(default=None, kw_only=True, metadata=real(0.0, 0.9999))
     reference: str | None = field(default=None, kw_only=True)
-    price: float | None = field(default=None, kw_only=True, metadata=real(0.0, 200.0))
+    price: Real | None = field(default=None, kw_only=True, metadata=real(0.0, 200.0))
 
     @classmethod
     def usual_recovery(cls, given: Callable[[str], Any]) -> Any:

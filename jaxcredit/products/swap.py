@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from jaxcredit.errors import InputError
 from jaxcredit.market.schedule import Schedule
 from jaxcredit.models.laws import Exposure
-from jaxcredit.products.base import Product, Regular, moment, real
+from jaxcredit.products.base import Product, Real, Regular, moment, real
 from jaxcredit.products.queries import Answer
 
 
@@ -30,10 +30,18 @@ class SwapFigures(NamedTuple):
 
 @dataclass(frozen=True)
 class Swap(Product):
-    """Protection against a premium, paid `frequency` times a year or `"continuous"`ly.
+    """Protection against a premium: the terms that `Cds`, `Basket`, `Index` and `Tranche` share.
 
-    `notional` scales `value` alone, and is negative for protection sold. With a `start`, both legs begin
-    then, on whatever earlier defaults have left.
+    The figures are the `protection_leg` and `annuity` of a notional of 1, the fair
+    `spread` = (protection_leg − upfront) / annuity, and with a coupon, the buyer's `value`.
+
+    Args:
+        frequency: Premium payments a year, or `"continuous"`.
+        accrued: Whether the premium accrued at a default is paid.
+        upfront: Paid by the buyer today, as a fraction of the notional.
+        coupon: The running premium, as a decimal a year.
+        notional: Scales `value` alone, and is negative for protection sold.
+        start: When both legs begin, on whatever earlier defaults have left.
     """
 
     _figures: ClassVar[Any] = SwapFigures
@@ -42,9 +50,9 @@ class Swap(Product):
 
     frequency: float | str = field(default=4, kw_only=True)
     accrued: bool = field(default=True, kw_only=True)
-    upfront: float = field(default=0.0, kw_only=True, metadata=real())
-    coupon: float | None = field(default=None, kw_only=True, metadata=real(0.0))
-    notional: float = field(default=1.0, kw_only=True, metadata=real())
+    upfront: Real = field(default=0.0, kw_only=True, metadata=real())
+    coupon: Real | None = field(default=None, kw_only=True, metadata=real(0.0))
+    notional: Real = field(default=1.0, kw_only=True, metadata=real())
     start: float | dt.date | str | None = field(default=None, kw_only=True, metadata=moment())
 
     @property

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxcredit.errors import InputError
 from jaxcredit.models.names import Names, Roster
-from jaxcredit.products.base import original_pool, real
+from jaxcredit.products.base import Real, original_pool, real
 from jaxcredit.products.pool import check_layer
 from jaxcredit.products.queries import Answer, Layer, Marginals, Query, Standing
 from jaxcredit.products.standard import PoolFigures, Standard, StandardCds, pool_figures
@@ -29,11 +29,18 @@ class StandardIndex(StandardCds):
     value. Defaulted references lower the factor further. With both a quote and references, the figures
     are the quote's, with the `basis` between the two and the `adjustment` that removes it.
 
-    >>> import datetime as dt, jaxcredit as jc
-    >>> index = StandardIndex("5Y", coupon=0.05, price=107.62, notional=1e8, factor=93 / 97, recovery=0.3,
-    ...                       valuation_date=dt.date(2014, 2, 13))
-    >>> round(float(jc.price(jc.Hazard([], discount=0.015), index).clean_upfront), 2)
-    -7305773.2
+    It also takes the terms of a `StandardCds`.
+
+    Args:
+        references: The original pool; with no quote, by default all the names.
+        factor: The fraction of the original notional that survives.
+
+    Examples:
+        >>> import datetime as dt, jaxcredit as jc
+        >>> index = StandardIndex("5Y", coupon=0.05, price=107.62, notional=1e8, factor=93 / 97, recovery=0.3,
+        ...                       valuation_date=dt.date(2014, 2, 13))
+        >>> round(float(jc.price(jc.Hazard([], discount=0.015), index).clean_upfront), 2)
+        -7305773.2
     """
 
     kind: ClassVar[str] = "standard_index"
@@ -41,7 +48,7 @@ class StandardIndex(StandardCds):
     _roll: ClassVar[str | None] = "semiannual"
 
     references: Sequence[str] | None = field(default=None, kw_only=True)
-    factor: float = field(default=1.0, kw_only=True, metadata=real(1e-6, 1.0))
+    factor: Real = field(default=1.0, kw_only=True, metadata=real(1e-6, 1.0))
 
     def _check_source(self, quotes: int) -> None:
         self._ids("references")
@@ -73,11 +80,22 @@ class StandardTranche(Standard):
     Losses L write it down from below and recoveries W from above, so that the premium is paid on
     (d − a) − clip(L − a, 0, d − a) − clip(W − (1 − d), 0, d − a). Both include the defaulted references.
 
-    >>> import datetime as dt, jaxcredit as jc
-    >>> model = jc.GaussianCopula(jc.Names(4, hazard=0.02, defaulted=["N1"]), correlation=0.3)
-    >>> senior = StandardTranche("5Y", 0.5, 1.0, coupon=0.01, valuation_date=dt.date(2024, 3, 19))
-    >>> bool(jc.price(model, senior).price > 100)
-    True
+    Args:
+        attachment: The fraction of the pool lost before this tranche loses anything.
+        detachment: The fraction at which it has lost everything.
+        references: The pool's ids; by default all the model's names.
+        coupon: The fixed premium, as a decimal a year.
+        notional: In currency. A positive one buys protection.
+        roll: How a tenor becomes a date, as in `standard_maturity`.
+        calendar: `"weekends"`, `"tokyo"`, `"new_york"`, or a list of holidays.
+        start: A later day on which protection and premium begin.
+
+    Examples:
+        >>> import datetime as dt, jaxcredit as jc
+        >>> model = jc.GaussianCopula(jc.Names(4, hazard=0.02, defaulted=["N1"]), correlation=0.3)
+        >>> senior = StandardTranche("5Y", 0.5, 1.0, coupon=0.01, valuation_date=dt.date(2024, 3, 19))
+        >>> bool(jc.price(model, senior).price > 100)
+        True
     """
 
     kind: ClassVar[str] = "standard_tranche"
@@ -85,8 +103,8 @@ class StandardTranche(Standard):
     _roll: ClassVar[str | None] = "semiannual"
     ordered: ClassVar[tuple[tuple[str, str], ...]] = (("attachment", "detachment"),)
 
-    attachment: float = field(metadata=real(0.0, 1.0))
-    detachment: float = field(metadata=real(0.0, 1.0))
+    attachment: Real = field(metadata=real(0.0, 1.0))
+    detachment: Real = field(metadata=real(0.0, 1.0))
     references: Sequence[str] | None = None
 
     def _check(self) -> None:

@@ -109,15 +109,27 @@ def sensitivities(
     seed: int = 0,
     layout: Layout | None = None,
 ) -> Sensitivities:
-    """The derivative of each product's spread, or another `figure`, for each path.
+    """The derivative of each product's headline figure in each parameter, by autodiff.
 
-    By default the paths are all of the model's. `product.ID.KEY` is a real term, such as `maturity`.
+    It is per unit of the parameter, so for a spread and a rate it is bp per bp.
 
-    >>> import jaxcredit as jc
-    >>> model = jc.Hazard(jc.Names(["A"], hazard=0.02))
-    >>> found = sensitivities(model, jc.Cds(5, frequency="continuous"), "name.A.hazard")
-    >>> round(float(found["cds"]["name.A.hazard"]), 9)
-    0.6
+    Args:
+        model: Any model.
+        products: What to differentiate.
+        wrt: Parameter paths such as `name.A.intensity` or `product.*.maturity`; by default all the model's.
+        figure: Another figure, such as `"value"`. The headline is a swap's spread, an option's price, or the
+            CVA.
+        method: As in `price`.
+        paths: As in `price`.
+        seed: As in `price`.
+        layout: A `Deal`'s, to get parameters in the shapes that its file gave them.
+
+    Examples:
+        >>> import jaxcredit as jc
+        >>> model = jc.Hazard(jc.Names(["A"], hazard=0.02))
+        >>> found = sensitivities(model, jc.Cds(5, frequency="continuous"), "name.A.hazard")
+        >>> round(float(found["cds"]["name.A.hazard"]), 9)
+        0.6
     """
     check_model(model)
     book, wrt = Book.of(products), [wrt] if isinstance(wrt, str) else list(dict.fromkeys(wrt or ()))

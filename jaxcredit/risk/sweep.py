@@ -13,13 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxcredit.display import Tabular
 from jaxcredit.engines.evaluate import evaluate
 from jaxcredit.engines.kernels import Kernel
 from jaxcredit.engines.options import DEFAULT_PATHS, Options
 from jaxcredit.engines.plan import Plan
 from jaxcredit.engines.pricer import Pricer, check_model
 from jaxcredit.engines.results import Code, Result, figure_columns, status_text
-from jaxcredit.errors import InputError, place
+from jaxcredit.errors import InputError, place, wrong_kind
 from jaxcredit.market.dates import MaturedError
 from jaxcredit.models.arrays import as_data
 from jaxcredit.models.base import Model
@@ -128,6 +129,9 @@ class Sweeper:
         chunk_size: int | None = None,
         **engine: Any,
     ) -> None:
+        check_model(model)
+        if not isinstance(vary, Mapping):
+            raise wrong_kind("vary", vary, "a dictionary of parameter paths and their values")
         self.axes = {path: np.atleast_1d(numbers(path, values)) for path, values in vary.items()}
         self.shape = tuple(len(values) for values in self.axes.values())
         self.points = math.prod(self.shape)
@@ -135,7 +139,6 @@ class Sweeper:
             raise InputError(f"a sweep takes 1 to {MAX_AXES} paths, each with a list of values")
         if not 0 < self.points <= MAX_POINTS:
             raise InputError(f"the grid has {self.points:,} points; give 1 to {MAX_POINTS:,}")
-        check_model(model)
         self.model, book = with_paths(model, [*vary, *wrt]), Book.of(products)
         varied = resolve_all(self.model, book, list(vary), layout, settable=True)
         for a, b in itertools.combinations(varied, 2):
@@ -214,7 +217,7 @@ class Sweeper:
 
 
 @dataclass(frozen=True)
-class Sweep:
+class Sweep(Tabular):
     """`found["W1.spread"]` is an array with one axis for each entry of `axes`, in their order."""
 
     axes: dict[str, np.ndarray]
@@ -232,7 +235,7 @@ class Sweep:
 
     def __repr__(self) -> str:
         axes = " × ".join(f"{path} ({len(values)})" for path, values in self.axes.items())
-        return f"Sweep over {axes}: {', '.join(self.values)}"
+        return f"Sweep over {axes}: {', '.join(self.values)}\n{self.to_frame()!r}"
 
 
 def sweep(
@@ -247,15 +250,25 @@ def sweep(
     seed: int = 0,
     layout: Layout | None = None,
 ) -> Sweep:
-    """Price on the full grid of the values in `vary`, with derivatives for the paths in `wrt`.
+    """Price on the full grid of some parameters' values, with any derivatives.
 
-    A path is a parameter of the model, or a product's real term, as in `product.*.maturity`.
+    Args:
+        model: Any model.
+        products: What to price.
+        vary: For each parameter path or real term, such as `product.*.maturity`, its values.
+        wrt: Paths to differentiate in, at every point.
+        figure: What to differentiate; by default each product's headline figure.
+        method: As in `price`.
+        paths: As in `price`.
+        seed: As in `price`.
+        layout: A `Deal`'s, to get parameters in the shapes that its file gave them.
 
-    >>> import jaxcredit as jc
-    >>> model = jc.Hazard(jc.Names(["A"], hazard=0.02))
-    >>> found = sweep(model, jc.Cds(5), {"name.A.hazard": [0.01, 0.02, 0.03], "discount.rate": [0, 0.05]})
-    >>> found["cds.spread"].shape
-    (3, 2)
+    Examples:
+        >>> import jaxcredit as jc
+        >>> model = jc.Hazard(jc.Names(["A"], hazard=0.02))
+        >>> found = sweep(model, jc.Cds(5), {"name.A.hazard": [0.01, 0.02, 0.03], "discount.rate": [0, 0.05]})
+        >>> found["cds.spread"].shape
+        (3, 2)
     """
     wrt = [wrt] if isinstance(wrt, str) else wrt
     sweeper = Sweeper(model, products, vary, wrt, figure, layout, method=method, paths=paths, seed=seed)

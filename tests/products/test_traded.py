@@ -111,13 +111,13 @@ def test_the_published_high_yield_index():
 
 def test_the_adjustment_removes_the_basis():
     model = example("hazard").replace(defaulted=["D"])
-    quoted = jc.StandardIndex("5Y", price=91.0, references=model.names.ids, **ON)
+    quoted = jc.StandardIndex("5Y", price=89.0, references=model.names.ids, **ON)
     before, after = (jc.price(each, quoted) for each in (model, jc.adjust_to_index(model, quoted)))
     assert before.intrinsic_price == pytest.approx(
         float(jc.price(model, jc.StandardIndex("5Y", **ON)).price), abs=1e-7
     )
     assert abs(before.basis) > 1e-3 and [after.intrinsic_price, after.adjustment] == pytest.approx(
-        [91.0, 1.0]
+        [89.0, 1.0]
     )
 
 

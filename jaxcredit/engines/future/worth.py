@@ -18,7 +18,7 @@ from jaxcredit.market.spans import PLACES, Spans, flows_of
 from jaxcredit.models.affine import AffineModel
 from jaxcredit.models.interfaces import Switching, offers
 from jaxcredit.numerics import chebyshev
-from jaxcredit.numerics.arrays import added, altered, rows_of, tolerance
+from jaxcredit.numerics.arrays import added, altered, rows_of, stored, tolerance
 from jaxcredit.numerics.exponential import transitions
 from jaxcredit.numerics.grid import Grid
 from jaxcredit.numerics.inversion import summed
@@ -145,7 +145,10 @@ def _by_factor(
         amounts = jnp.einsum("cpa,mla->mlcp", amounts, scales) / model.discount.factor(time[None])[0]
         if rates is not None:
             amounts *= jnp.exp(rates.integral(time[None]) - rates.integral(points))[:, None, None]
-        return amounts @ grid.interpolation(points - time)
+        if math.prod(amounts.shape[:3]) > 4:
+            return amounts @ stored(grid.interpolation(points - time))
+        each = jax.vmap(grid.reading, (None, 0))(points - time, amounts.reshape(-1, len(points)))
+        return each.reshape(*amounts.shape[:3], grid.size)
 
     tables = ahead.table[rows]
     if tables.shape[1] == 1:

@@ -1,0 +1,80 @@
+"""A rule for the copula's factor that suits one question: how far a pool's loss exceeds a point.
+
+Given the factor, the loss is nearly certain. So the excess is nil above one level of the factor, smooth below
+another, and needs close nodes only between the two.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtri
+from jaxtyping import Array, Float
+
+from jaxcredit.numerics.arrays import stored, tolerance
+from jaxcredit.numerics.grid import gauss
+from jaxcredit.numerics.special import normal_cdf, normal_pdf
+
+REACH = 6.5
+"""Standard deviations beyond which a normal variable is taken never to go: 4e-11 of it does."""
+_UNLIKELY, _LIKELY = 23.0, 7.0
+"""Minus the logs of the chances that the loss is above the point at one level, and below it at the other."""
+
+
+def _surprise(share: Array, mean: Array, names: int) -> Array:
+    """Minus the log of Hoeffding's bound on the chance that the average loss is as far out as `share`."""
+    mean = jnp.clip(mean, 1e-30, 1 - tolerance(1e-15))
+    return names * (share * jnp.log(share / mean) + (1 - share) * jnp.log((1 - share) / (1 - mean)))
+
+
+def _probits(share: Array, names: int) -> Float[Array, "2"]:
+    """Φ⁻¹ of the mean losses at the two levels."""
+
+    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + ends[1]) / 2
+        far = _surprise(share, normal_cdf(middle), names) > np.array([_LIKELY, _UNLIKELY])
+        return jnp.where(far, ends[0], middle), jnp.where(far, middle, ends[1])
+
+    return jax.lax.fori_loop(0, 16, halve, (jnp.full(2, ndtri(share)), jnp.array([8.0, -8.0])))[1]
+
+
+def tail_rule(
+    thresholds: Float[Array, "name time"],
+    shares: Float[Array, "name"],
+    point: Array,
+    loadings: tuple[Array, Array],
+    count: int,
+) -> tuple[Float[Array, "scenario time"], Float[Array, "scenario time"], Array]:
+    """Nodes, weights, and about how much the rule misses. A name's default loses its share of the pool."""
+    thresholds, shares, point, (common, own) = jax.lax.stop_gradient((thresholds, shares, point, loadings))
+    names, sizes = len(shares), shares / shares.max()
+    share = jnp.clip(point / shares.max(), 0.9, names - 0.1) / names
+    most = sizes.mean()
+    wanted = ndtri(jnp.clip(normal_cdf(_probits(share, names)) / most, 1e-16, 1 - tolerance(1e-12)))[:, None]
+
+    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + ends[1]) / 2
+        chances = normal_cdf(stored((thresholds[:, None] - common * middle[None]) / own))
+        beyond = jnp.tensordot(sizes / sizes.sum(), chances, 1) < normal_cdf(wanted)
+        return jnp.where(beyond, ends[0], middle), jnp.where(beyond, middle, ends[1])
+
+    # the riskiest and the safest name bracket each level
+    bracket = [
+        jnp.clip((x[None] - own * wanted) / common, -REACH, REACH)
+        for x in (thresholds.min(0), thresholds.max(0))
+    ]
+    below, above = jax.lax.fori_loop(0, 3, halve, (bracket[0], bracket[1]))
+    low, high = jnp.minimum(below[0], above[1]), above[1]
+    # over so much of the factor a name's chance changes shape, and the loss moves by its own width
+    broad = own / common
+    narrow = broad * jnp.sqrt(share * (1 - share) / names) / normal_pdf(ndtri(share))
+    stretches = (0 * low - REACH, low, 5 * count // 18, broad), (low, high, count // 2 - 1, narrow)
+    nodes, weights, missing = [], [], 0 * low
+    for start, end, size, width in stretches:
+        places, widths = (x[:, None] for x in gauss(size))
+        nodes.append(start[None] + (end - start)[None] * places)
+        weights.append((end - start)[None] * widths * normal_pdf(nodes[-1]))
+        spacing = np.pi / 2 * (end - start) / size + 1e-30
+        missing += 1e-3 * jnp.exp(-2 * (np.pi * width / spacing) ** 2) * normal_cdf(end)
+    taken = weights[0].sum(0) + weights[1].sum(0)
+    missing = jnp.max(missing + point * jnp.abs(taken - normal_cdf(high)))
+    return jnp.concatenate([*nodes, high[None]]), jnp.concatenate([*weights, 1 - taken[None]]), missing
