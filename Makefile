@@ -2,17 +2,27 @@ PYTHON ?= python3
 NEWEST_PYTHON ?= python3.13
 BIN := $(CURDIR)/.venv/bin
 
-.PHONY: demo test test-all test-versions test-lowest test-newest lint bench clean
+.PHONY: demo test test-all test-report test-install test-versions test-lowest test-newest lint docs bench clean
 
 demo: .venv/.installed
 	PATH="$(BIN):$$PATH" sh calibration/two_seller_basket.sh out
 	PATH="$(BIN):$$PATH" sh calibration/desk.sh out
+	@echo "Open out/fit.html for the fit, and out/report.html for the desk's report."
 
 test: .venv/.tested
 	"$(BIN)/python" -m pytest -q -n 2 --dist worksteal -m 'not slow' $(ARGS)
 
 test-all: .venv/.tested
 	"$(BIN)/python" -m pytest -q -n 2 --dist worksteal $(ARGS)
+
+# Needs Chromium on the PATH, or named by CHROMIUM. The screenshots go into out/screenshots.
+test-report: .venv/.tested
+	"$(BIN)/python" -m pip install -q -e '.[browser]'
+	"$(BIN)/python" -m pytest -q tests/browser $(ARGS)
+
+# The README, the tutorial and the examples, on a wheel and on the last commit, outside the checkout.
+test-install:
+	PYTHON="$(PYTHON)" sh tests/installed/run.sh
 
 test-versions: test-lowest test-newest
 
@@ -32,6 +42,14 @@ test-newest:
 lint: .venv/.tested
 	"$(BIN)/ruff" check .
 	"$(BIN)/mypy"
+
+# The pages link to files beside docs/, so the site is built from a copy of them all.
+docs: .venv/.installed
+	"$(BIN)/python" -m pip install -q -e '.[docs]'
+	rm -rf build/manual && mkdir -p build/manual
+	cp -R README.md docs examples calibration build/manual
+	"$(BIN)/mkdocs" build --strict --quiet
+	@echo "Open build/site/index.html."
 
 bench: .venv-bench/.installed
 	@.venv-bench/bin/python -m benchmarks $(ARGS)

@@ -60,28 +60,30 @@ STUDIES = (
 
 
 def _run(name: str, row: Row) -> dict[str, Any]:
-    build, found = getattr(importlib.import_module(f"benchmarks.rows.{row.module}"), name), {}
+    build, timings = getattr(importlib.import_module(f"benchmarks.rows.{row.module}"), name), {}
     for size, items in (("one", row.least), ("batch", row.batch)):
         if size == "batch" and items == row.least:
-            found[size] = found["one"]
+            timings[size] = timings["one"]
             break
         jax.clear_caches()
         started = time.perf_counter()
         pair = build(items)
         planning = time.perf_counter() - started
-        found[size] = measure(pair, items) | {"setup": planning}
+        timings[size] = measure(pair, items) | {"setup": planning}
     return {
-        "ratio": found["one" if row.single else "batch"]["ratio"],
+        "ratio": timings["one" if row.single else "batch"]["ratio"],
         "target": row.target,
         "peer": row.peer,
-    } | found
+    } | timings
 
 
-def _lines(found: dict[str, Any]) -> list[dict[str, str]]:
+def _lines(timings: dict[str, Any]) -> list[dict[str, str]]:
     lines = []
-    for run in (found["one"], found["batch"]):
-        line = {"peer": found["peer"], "items": f"{run['items']:,}", "ratio": f"{run['ratio']:,.1f}"}
-        line["target"] = f"{found['target']:g}" if found["target"] and run["ratio"] == found["ratio"] else "-"
+    for run in (timings["one"], timings["batch"]):
+        line = {"peer": timings["peer"], "items": f"{run['items']:,}", "ratio": f"{run['ratio']:,.1f}"}
+        line["target"] = (
+            f"{timings['target']:g}" if timings["target"] and run["ratio"] == timings["ratio"] else "-"
+        )
         for side in ("ours", "peer"):
             line |= {f"{side} {key} ms": f"{1e3 * run[side][key]:,.3f}" for key in ("wall", "cpu")}
             line[f"{side} MB"] = "" if run[side]["memory_mb"] is None else f"{run[side]['memory_mb']:.0f}"
@@ -100,8 +102,8 @@ def _study(name: str) -> list[dict[str, Any]]:
     return getattr(importlib.import_module(f"benchmarks.studies.{name}"), name)()
 
 
-def _study_lines(found: list[dict[str, Any]]) -> list[dict[str, str]]:
-    return [{key: x if isinstance(x, str) else f"{x:,.4g}" for key, x in line.items()} for line in found]
+def _study_lines(measured: list[dict[str, Any]]) -> list[dict[str, str]]:
+    return [{key: x if isinstance(x, str) else f"{x:,.4g}" for key, x in line.items()} for line in measured]
 
 
 def main() -> None:
@@ -126,10 +128,11 @@ def main() -> None:
     for name in args.rows or [*JOBS, *ROWS, *(() if args.json else STUDIES)]:
         print(f"{name}...", file=sys.stderr, flush=True)
         run = getattr(jobs, name) if name in JOBS else functools.partial(_study, name)
-        found = results[name] = _run(name, ROWS[name]) if name in ROWS else run()
+        measured = results[name] = _run(name, ROWS[name]) if name in ROWS else run()
         if not args.json:
             print_table(
-                _lines(found) if name in ROWS else _study_lines([found] if name in JOBS else found), name
+                _lines(measured) if name in ROWS else _study_lines([measured] if name in JOBS else measured),
+                name,
             )
             sys.stdout.flush()
     if args.json:

@@ -60,11 +60,11 @@ def in_turns(*sides: Callable[[], Any]) -> tuple[list[dict[str, Any]], list[Any]
     calls = [max(1, int(_SLICE / wall)) for wall, _ in seconds]
     turns = int(np.clip(_BUDGET / sum(wall for wall, _ in seconds), 3, _TURNS))
     samples = [[_once(f, n)[:2] for f, n in zip(sides, calls, strict=True)] for _ in range(turns)]
-    found = []
+    timings = []
     for first, (_, memory), times in zip(firsts, seconds, zip(*samples, strict=True), strict=True):
         wall, cpu = map(statistics.median, zip(*times, strict=True))
-        found.append({"wall": wall, "cpu": cpu, "compile": max(0.0, first[0] - wall), "memory_mb": memory})
-    return found, [first[2] for first in firsts]
+        timings.append({"wall": wall, "cpu": cpu, "compile": max(0.0, first[0] - wall), "memory_mb": memory})
+    return timings, [first[2] for first in firsts]
 
 
 def measure(pair: Pair, items: int) -> dict[str, Any]:

@@ -7,4 +7,4 @@ mkdir -p "$out"
 jaxcredit price "$here/trades.csv" --quotes "$here/curves.csv" --date 2014-02-13 --rate 0.02 \
     --table "$out/prices.csv"
 jaxcredit risk "$here/trades.csv" --desk --quotes "$here/curves.csv" --date 2014-02-13 --rate 0.02 \
-    --table "$out/risk.xlsx" --totals "$out/totals.csv"
+    --table "$out/risk.xlsx" --totals "$out/totals.csv" --report "$out/report.html"

@@ -5,7 +5,7 @@ here=$(dirname "$0") out=${1:-out}
 mkdir -p "$out"
 
 jaxcredit calibrate "$here/curves.csv" --model shot_noise --regimes 2 --exact --rate 0.02 \
-    --out "$out/fitted.toml" --plot "$out/fit.png"
+    --out "$out/fitted.toml" --plot "$out/fit.png" --report "$out/fit.html"
 jaxcredit price "$out/fitted.toml" "$here/basket.toml"
 jaxcredit risk "$out/fitted.toml" "$here/basket.toml" \
     --wrt name.AES.intensity --wrt name.Avis.intensity --wrt name.Goodyear.intensity \

@@ -22,13 +22,13 @@ def place(where: object) -> Iterator[None]:
         raise InputError(f"{where}: {error}") from None
 
 
-def unknown(what: str, found: object, known: Iterable[str]) -> InputError:
+def unknown(what: str, given: object, known: Iterable[str]) -> InputError:
     """The error for a word outside `known`, suggesting the nearest one."""
     options = list(known)
-    near = difflib.get_close_matches(str(found), options, n=1, cutoff=0.5)
+    near = difflib.get_close_matches(str(given), options, n=1, cutoff=0.5)
     listed = ", ".join(options[:14]) + (", ..." if len(options) > 14 else "")
     hint = f"did you mean '{near[0]}'? " if near else ""
-    return InputError(f"unknown {what} {found!r}; {hint}known: {listed or 'none'}")
+    return InputError(f"unknown {what} {given!r}; {hint}known: {listed or 'none'}")
 
 
 def wrong_kind(what: str, given: object, expected: str) -> InputError:

@@ -18,7 +18,7 @@ def numpy_w1(
 
     `running` takes values at the nodes to their integrals up to each node.
     """
-    found, order = [], np.arange(sets["intensity"].shape[1])
+    by_chunk, order = [], np.arange(sets["intensity"].shape[1])
     members = np.stack([order < len(order) - 1, order >= 0]).astype(
         float
     )  # protection outlives the other seller
@@ -57,8 +57,8 @@ def numpy_w1(
             + jumps * spared * jump
         )
         paid, failed = np.sum(alive * (start + integrated(slope)), axis=2).T
-        found.append(paid / 2 / (alive[:, 1].sum(1) + failed))
-    return np.concatenate(found)
+        by_chunk.append(paid / 2 / (alive[:, 1].sum(1) + failed))
+    return np.concatenate(by_chunk)
 
 
 def scipy_w1(sets: Sets, row: int, maturity: float, accuracy: float = 1e-10) -> float:

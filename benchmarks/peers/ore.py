@@ -56,7 +56,9 @@ def _set_market(inputs: Any, rate: float, spread: float, volatility: float) -> d
     }
     used = {
         "DiscountingCurves id=default": {"DiscountingCurve currency=USD": "Yield/USD/RATE"},
-        "DefaultCurves id=default": {f"DefaultCurve name={CURVE}": f"Default/USD/{CURVE}"},
+        "DefaultCurves id=default": {
+            f"DefaultCurve name={x}": f"Default/USD/{CURVE}" for x in (CURVE, f"{CURVE}_5Y")
+        },
         "CDSVolatilities id=default": {f"CDSVolatility name={CURVE}": f"CDSVolatility/{CURVE}"},
     }
     inputs.setTodaysMarketParams(_xml("TodaysMarket", used))
@@ -91,6 +93,8 @@ def option_pricer(
     inputs.setBaseCurrency("USD")
     inputs.setEntireMarket(True)
     inputs.setAllFixings(True)
+    index = {"Type": "CreditIndex", "CreditIndexReferenceData": {"Underlying": {"Name": CURVE, "Weight": 1}}}
+    inputs.setRefDataManager(_xml("ReferenceData", {f"ReferenceDatum id={CURVE}": index}))
     inputs.insertAnalytic("NPV")
     quotes = [f"{today} {name} {value}" for name, value in _set_market(inputs, *market).items()]
     own = {"Parameter name=Curve": "Index", "Parameter name=FepCurve": "Index"}

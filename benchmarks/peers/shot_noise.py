@@ -62,8 +62,8 @@ class CurvePricer:
             return scale * np.clip(start * np.exp(np.minimum(theta, 50)), low, high)
 
         def residuals(theta: np.ndarray) -> np.ndarray:
-            found = self.spreads(parameters(theta)) / market - 1
-            return np.concatenate([found, theta * np.sqrt((found @ found + floor) * ridge)])
+            misses = self.spreads(parameters(theta)) / market - 1
+            return np.concatenate([misses, theta * np.sqrt((misses @ misses + floor) * ridge)])
 
         best = min(
             (least_squares(residuals, offset, method="lm", ftol=1e-5, x_scale=1.0) for offset in offsets),

@@ -17,16 +17,20 @@ from tests.examples import KINDS, PRODUCTS, REGIMES, example
 
 
 def _headlines() -> dict[str, list[float]]:
-    found: dict[str, list[float]] = {}
+    headlines: dict[str, list[float]] = {}
     for kind in KINDS:
         for key, result in jc.price(
             example(kind, regimes=REGIMES if kind == "shot_noise" else None), PRODUCTS
         ).items():
-            found.setdefault(PRODUCTS[key].kind, []).append(float(getattr(result, PRODUCTS[key].headline)))
+            headlines.setdefault(PRODUCTS[key].kind, []).append(
+                float(getattr(result, PRODUCTS[key].headline))
+            )
     for model in (tranches.thinning, tranches.copula):
         results = jc.price(model(tranches.hazards(1)[0]), tranches.TRANCHES)
-        found.setdefault("tranche, 125 names", []).extend(float(result.spread) for result in results.values())
-    return found
+        headlines.setdefault("tranche, 125 names", []).extend(
+            float(result.spread) for result in results.values()
+        )
+    return headlines
 
 
 def float32() -> list[dict[str, Any]]:

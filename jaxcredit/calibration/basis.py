@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 from jaxcredit.calibration.curve_legs import CurveLegs, CurveQuotes
 from jaxcredit.calibration.objective import Market
 from jaxcredit.market.piecewise import overlaps
-from jaxcredit.models.laws import Exposure, default_rate
+from jaxcredit.models.laws import Runoff, default_rate
 from jaxcredit.numerics.roots import newton
 
 Adjusted = tuple[Market, Float[Array, "tenor"]]
@@ -50,9 +50,9 @@ class Basis(eqx.Module):
             return quotes.scaled(factors @ self.spread_out)
 
         def misfit(factors: Float[Array, "index"]) -> Array:
-            sure = Exposure(jnp.ones((len(quotes.recovery), grid.size)), None, None)
+            sure = Runoff(jnp.ones((len(quotes.recovery), grid.size)), None, None)
             rates = self.legs.hazards(self.knots, sure, quotes.recovery, scaled(factors))
-            alive = Exposure(jnp.exp(-rates @ overlaps(self.knots[:-1], grid.times)), None, None)
+            alive = Runoff(jnp.exp(-rates @ overlaps(self.knots[:-1], grid.times)), None, None)
             protection, annuity = (
                 x.mean(0) for x in self.index_legs.legs(default_rate(grid, alive), quotes.recovery)
             )

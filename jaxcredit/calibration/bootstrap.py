@@ -41,12 +41,12 @@ class HazardCurves(Tabular):
 
     @property
     def status(self) -> list[str]:
-        codes, found = np.asarray(self.stripped.code), ["ok"] * len(self.curves)
+        codes, statuses = np.asarray(self.stripped.code), ["ok"] * len(self.curves)
         for row in np.flatnonzero(codes.any(1)).tolist():
-            found[row] = strip_status(codes[row], self.curves.tenors)
+            statuses[row] = strip_status(codes[row], self.curves.tenors)
         for row, fault in self.contracts.faults.items():
-            found[row] = fault
-        return found
+            statuses[row] = fault
+        return statuses
 
     def model(self, rows: Any = None) -> Hazard:
         """A model of these curves; by default, of all that were stripped. They must share a day."""
@@ -85,8 +85,8 @@ def bootstrap(curves: "Curves | Source", discount: Any = None, *, standard: bool
             with a quarterly premium and accrual.
 
     Examples:
-        >>> found = bootstrap(Curves(["A", "B"], [1, 5], [[0.01, 0.02], [0.20, 0.01]]), 0.03)
-        >>> np.round(found.hazard[0], 4).tolist(), found.status[1][:45]
+        >>> stripped = bootstrap(Curves(["A", "B"], [1, 5], [[0.01, 0.02], [0.20, 0.01]]), 0.03)
+        >>> np.round(stripped.hazard[0], 4).tolist(), stripped.status[1][:45]
         ([0.0166, 0.0381], 'the 5Y quote implies a negative hazard rate: ')
     """
     curves = as_curves(curves)

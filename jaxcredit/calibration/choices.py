@@ -71,15 +71,15 @@ def _given(start: Any, setting: Setting, discount: Discount, fix: dict[str, Any]
     changes = _options(type(start), arguments, fix) | ({"hazard": 0.0} if setting.exact else {})
     model = start.replace(discount=discount, **changes)
     by_field = {tuple(rule.key.split(".")[:2]): rule for rule in (rules + regime_rules(setting))[::-1]}
-    found = []
+    own_rules = []
     for key in slots(model):
         scope, field, *group = key.split(".")
         rule = by_field.get((scope, field))
         if rule is None and group:
             rule = rule_within(key, keys_of(model)[field])
         if rule is not None:
-            found.append(dataclasses.replace(rule, key=key, start=0.1, stepped=False, spare=False))
-    return model, found
+            own_rules.append(dataclasses.replace(rule, key=key, start=0.1, stepped=False, spare=False))
+    return model, own_rules
 
 
 def _default_rule(model: Model, key: str, pool: int) -> Rule:

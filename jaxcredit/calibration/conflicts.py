@@ -101,11 +101,11 @@ def conflicts(
     for quote, schedule in zip(quotes, schedules, strict=True):
         riskless = float(schedule.fraction @ np.asarray(discount.factor(schedule.pay)) - schedule.rebate)
         quoted.append(_Quoted(quote, quote.attachment or 0.0, quote.detachment or 1.0, riskless))
-    found = [
+    clashes = [
         Conflict(text) for pair in itertools.permutations(quoted, 2) if (text := _between_tranches(*pair))
     ]
     for number, index in enumerate(quoted):
         own = [each for each in quoted if each.quote.tenor == index.quote.tenor and not each.quote.is_index]
         if index.quote.is_index and (text := _against_index(index, own, recovery)):
-            found.append(Conflict(text, number if whole_structure(quotes, index.quote.tenor) else None))
-    return found
+            clashes.append(Conflict(text, number if whole_structure(quotes, index.quote.tenor) else None))
+    return clashes

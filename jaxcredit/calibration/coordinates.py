@@ -32,12 +32,12 @@ class Coordinates:
 
     def starts(self, count: int, seed: int, given: bool) -> Float[np.ndarray, "start free"]:
         """The usual or `given` one; with regimes, a passing stress and a rare, severe one; then random."""
-        found = np.random.default_rng(seed).normal(size=(max(count, 3), self.space.size))
+        points = np.random.default_rng(seed).normal(size=(max(count, 3), self.space.size))
         switching = self.space.template.regimes.count > 1 and not given
-        found[: 3 if switching else 1], found[:, : self.bases] = 0, 0
+        points[: 3 if switching else 1], points[:, : self.bases] = 0, 0
         for block, rule in self._pairs():
             origin, index = block.origin, block.index
-            found[:, [] if block.steps is None else block.steps] = 0
+            points[:, [] if block.steps is None else block.steps] = 0
             if not switching:
                 continue
             if block.key == "regimes.generator":
@@ -48,16 +48,16 @@ class Coordinates:
                     np.flip(origin, 0 if rule.stepped else -1) if isinstance(rule.start, tuple) else origin
                 )
                 passing, severe = swapped - origin, origin - swapped
-            found[1:3, index[index >= 0]] = passing[index >= 0], severe[index >= 0]
-        return found[:count]
+            points[1:3, index[index >= 0]] = passing[index >= 0], severe[index >= 0]
+        return points[:count]
 
     def freedoms(self) -> dict[str, Bool[np.ndarray, "free"]]:
         """The coordinates that move only if the quotes need them, in the order in which they are tried."""
-        found: dict[str, list] = {STEPS: []}
+        by_freedom: dict[str, list] = {STEPS: []}
         for block, rule in self._pairs():
-            found[STEPS] += block.steps.tolist() if rule.stepped and block.steps is not None else []
-            found |= {rule.key: block.index[block.index >= 0].tolist()} if rule.spare else {}
-        return {key: np.isin(np.arange(self.space.size), own) for key, own in found.items() if own}
+            by_freedom[STEPS] += block.steps.tolist() if rule.stepped and block.steps is not None else []
+            by_freedom |= {rule.key: block.index[block.index >= 0].tolist()} if rule.spare else {}
+        return {key: np.isin(np.arange(self.space.size), own) for key, own in by_freedom.items() if own}
 
     def without(self, model: Any, unused: list[str]) -> Any:
         """The same model, written without the freedoms that were not used."""
@@ -74,7 +74,7 @@ class Coordinates:
 
     def labels(self) -> list[str]:
         """The path of each coordinate."""
-        found = ["the basis"] * self.space.size
+        paths = ["the basis"] * self.space.size
         for block in self.space.blocks:
             stepped = block.steps is not None
             for cell in np.argwhere(block.index >= 0).tolist()[::-1]:
@@ -82,10 +82,10 @@ class Coordinates:
                 if key.startswith("name."):
                     row = cell.pop(0)
                     key = f"name.{'*' if at < self.space.shared else self.ids[row]}.{key[5:]}"
-                found[at] = key + "".join(f"[{i}]" for i in cell[stepped and len(block.index) == 1 :])
+                paths[at] = key + "".join(f"[{i}]" for i in cell[stepped and len(block.index) == 1 :])
             for piece, at in enumerate([] if block.steps is None else block.steps.tolist(), 1):
-                found[at] = f"{block.key}{'[0]' * (len(block.index) > 1)}[{piece}]"
-        return found
+                paths[at] = f"{block.key}{'[0]' * (len(block.index) > 1)}[{piece}]"
+        return paths
 
     def at_bounds(self, theta: Float[np.ndarray, "*batch free"]) -> Bool[np.ndarray, "*batch free"]:
         """Which coordinates have gone past the point where a soft bound takes over."""

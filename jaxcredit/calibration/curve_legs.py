@@ -13,7 +13,7 @@ from jaxcredit.calibration.space import Levels
 from jaxcredit.market.contracts import Contracts, Day
 from jaxcredit.market.piecewise import overlaps
 from jaxcredit.market.quotes import Curves
-from jaxcredit.models.laws import Exposure, default_rate
+from jaxcredit.models.laws import Runoff, default_rate
 from jaxcredit.numerics.arrays import on_host
 from jaxcredit.numerics.grid import Grid, make_grid
 from jaxcredit.numerics.roots import newton
@@ -62,40 +62,40 @@ def curve_quotes(curves: Curves, contracts: Contracts, rows: Any, columns: Any =
 
 
 class CurveLegs(eqx.Module):
-    """The legs of each tenor's contract, valued at settlement, as linear maps of an exposure on `grid`."""
+    """The legs of each tenor's contract, valued at settlement, as linear maps of a runoff on `grid`."""
 
     grid: Grid
     weights: LegWeights
 
-    def legs(self, exposure: Exposure, recovery: Float[Array, "name"]) -> tuple[Array, Array]:
-        protection, annuity = self.weights.legs(exposure)
+    def legs(self, runoff: Runoff, recovery: Float[Array, "name"]) -> tuple[Array, Array]:
+        protection, annuity = self.weights.legs(runoff)
         return (1 - recovery[:, None]) * protection, annuity
 
     def errors(
-        self, exposure: Exposure, recovery: Array, quotes: CurveQuotes, spreads: Array
+        self, runoff: Runoff, recovery: Array, quotes: CurveQuotes, spreads: Array
     ) -> Float[Array, "name tenor"]:
         """Model spread / market spread − 1, and 0 at gaps."""
-        protection, annuity = self.legs(exposure, recovery)
+        protection, annuity = self.legs(runoff, recovery)
         return jnp.where(
             quotes.quoted, ((protection - quotes.upfront) / annuity - quotes.coupon) / spreads, 0.0
         )
 
     def hazards(
-        self, knots: Float[Any, "tenor"], exposure: Exposure, recovery: Array, quotes: CurveQuotes
+        self, knots: Float[Any, "tenor"], runoff: Runoff, recovery: Array, quotes: CurveQuotes
     ) -> Float[Array, "name tenor"]:
-        """The piecewise-constant rates which, added to each name's exposure, reprice its quotes.
+        """The piecewise-constant rates which, added to each name's runoff, reprice its quotes.
 
         They may be negative.
         """
         spans = overlaps(knots[:-1], self.grid.times)
 
-        def solve(exposure: Exposure, recovery: Array, quotes: CurveQuotes) -> Array:
-            exposure, recovery, quotes = jax.tree.map(lambda x: x[None], (exposure, recovery, quotes))
+        def solve(runoff: Runoff, recovery: Array, quotes: CurveQuotes) -> Array:
+            runoff, recovery, quotes = jax.tree.map(lambda x: x[None], (runoff, recovery, quotes))
             quoted = quotes.quoted[0]
             later = jnp.cumsum(quoted[::-1])[::-1] > 0
 
             def misfit(rates: Float[Array, "tenor"]) -> Array:
-                both = jax.tree.map(lambda x: x * jnp.exp(-rates @ spans)[None], exposure)
+                both = jax.tree.map(lambda x: x * jnp.exp(-rates @ spans)[None], runoff)
                 errors = self.errors(default_rate(self.grid, both), recovery, quotes, jnp.ones(()))[0]
                 return jnp.where(
                     quoted, errors, rates - jnp.where(later, jnp.roll(rates, -1), jnp.roll(rates, 1))
@@ -103,7 +103,7 @@ class CurveLegs(eqx.Module):
 
             return newton(misfit, jnp.zeros(len(knots)))
 
-        return jax.vmap(solve)(exposure._replace(payout=None), recovery, quotes)
+        return jax.vmap(solve)(runoff._replace(payout=None), recovery, quotes)
 
 
 def curve_legs(grid: Grid, days: Sequence[Day], columns: Any = slice(None)) -> CurveLegs:

@@ -84,10 +84,10 @@ class _Curves:
 def _priced(residuals: CurveResiduals, row: tuple[Curve, Array]) -> Any:
     """A curve's model, market and model par spreads, and roughness."""
     model, legs, quotes = residuals.parts(*row)
-    exposure = model.marginals(legs.grid)
-    protection, annuity = legs.legs(exposure, model.names.recovery)
+    runoff = model.marginals(legs.grid)
+    protection, annuity = legs.legs(runoff, model.names.recovery)
     market = quotes.coupon + quotes.upfront / annuity
-    return model, market[0], (protection / annuity)[0], legs.grid.roughness(exposure.outstanding)
+    return model, market[0], (protection / annuity)[0], legs.grid.roughness(runoff.outstanding)
 
 
 def _legs(contracts: Contracts, template: Solvable, level: int) -> CurveLegs:
@@ -121,11 +121,11 @@ def fit_each(curves: Curves, request: Request) -> Fit:
     weights = np.where(quotes.quoted, curves.weights[usable], 0.0)
     problems = _Curves(CurveResiduals(space, _legs(contracts, template, 0)), own, weights, chunk)
     search = request.search(1, 1e-5, 4, trial_steps=14, usual_steps=400, floor=1e-4, caution=10.0)
-    found, moving = at_rest(len(usable), 0), np.ones(space.size, bool)
+    descent, moving = at_rest(len(usable), 0), np.ones(space.size, bool)
     if space.size:
         starts = coordinates.starts(search.starts, request.seed, request.start is not None)
-        found = finish(problems, search, explore(problems, search, starts, moving).theta, moving)
-    best, fine = found.best, CurveResiduals(space, _legs(contracts, template, 2))
+        descent = finish(problems, search, explore(problems, search, starts, moving).theta, moving)
+    best, fine = descent.best, CurveResiduals(space, _legs(contracts, template, 2))
     models, market, spreads, roughness = over_rows(
         Step(_priced, (), chunk, 8), fine, (own, best.theta), len(usable)
     )
@@ -137,7 +137,7 @@ def fit_each(curves: Curves, request: Request) -> Fit:
                 curves, row, quotes.quoted[i], NO_VALID_START if np.isinf(best.cost[i]) else _TOO_ABRUPT
             )
             continue
-        converged, steps = bool(found.converged[i]), int(found.steps[i])
+        converged, steps = bool(descent.converged[i]), int(descent.steps[i])
         status = "ok" if converged else NOT_CONVERGED.format(steps)
         lines[row] = curve_line(curves, row, quotes.quoted[i], status, market[i], spreads[i])
         lines[row] |= {"converged": converged, "steps": steps} | diagnosis(

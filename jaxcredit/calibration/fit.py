@@ -183,13 +183,13 @@ def _dates(curves: Curves | None, tranches: Sequence[TrancheQuote]) -> list:
 
 
 def _bootstrapped(curves: Curves, request: Request, each: bool) -> Fit:
-    found = bootstrap(curves, request.discount, standard=request.standard)
-    hazard, spread, annuity = map(np.asarray, found.stripped[:3])
-    market, times = curves.spreads + curves.upfronts / np.nan_to_num(annuity, nan=np.inf), found.times
-    fit = Fit(each=each, standard=request.standard, notes=found.contracts.notes)
-    found = dataclasses.replace(found, stripped=found.stripped._replace(hazard=hazard))
-    for row, status in enumerate(found.status):
-        quoted = found.contracts.quoted[row]
+    stripped = bootstrap(curves, request.discount, standard=request.standard)
+    hazard, spread, annuity = map(np.asarray, stripped.stripped[:3])
+    market, times = curves.spreads + curves.upfronts / np.nan_to_num(annuity, nan=np.inf), stripped.times
+    fit = Fit(each=each, standard=request.standard, notes=stripped.contracts.notes)
+    stripped = dataclasses.replace(stripped, stripped=stripped.stripped._replace(hazard=hazard))
+    for row, status in enumerate(stripped.status):
+        quoted = stripped.contracts.quoted[row]
         fit.curves.append(curve_line(curves, row, quoted, status, market[row], spread[row]))
         if status == "ok":
             fit.curves[-1]["hazard"] = {
@@ -200,10 +200,10 @@ def _bootstrapped(curves: Curves, request: Request, each: bool) -> Fit:
     for row in (row for row, line in enumerate(fit.curves) if line["status"] == "ok"):
         by_date[curves.dates[row] or next(iter(by_date))].append(row)
         if each:
-            fit._builders[row] = functools.partial(found.model, [row])
+            fit._builders[row] = functools.partial(stripped.model, [row])
     for date, rows in () if each else by_date.items():
         if rows:
-            fit._builders[len(fit.days)] = functools.partial(found.model, rows)
+            fit._builders[len(fit.days)] = functools.partial(stripped.model, rows)
         fit.days.append({"date": date, "status": "ok" if rows else "no curve can be used"})
 
     def hedger(products: Products | None) -> dict[str, Any]:

@@ -87,7 +87,7 @@ class Yardstick:
         return float(points.mean()) if np.ptp(points) < series.domain[1] else None
 
     def implied(self, tranches: Sequence[Tranche]) -> list[dict[str, float | None]]:
-        found: dict[int, dict] = {}
+        correlations: dict[int, dict] = {}
         bases: dict[Tranche, float | None] = {}
         losses: dict[Tranche, float] = {}
         for i in sorted(range(len(tranches)), key=lambda i: tranches[i].attachment):
@@ -104,8 +104,8 @@ class Yardstick:
                 lower, upper = (self._value(tranche, x, paid=False) for x in ends)
                 losses[whole] = (losses[below] if ends[0] else 0.0) + (upper - lower)(angles["compound"])
                 angles["loss_base"] = self._lowest_root(upper - losses[whole])
-            found[i] = {key: None if x is None else float(np.sin(x) ** 2) for key, x in angles.items()}
-        return [found[i] for i in range(len(tranches))]
+            correlations[i] = {key: None if x is None else float(np.sin(x) ** 2) for key, x in angles.items()}
+        return [correlations[i] for i in range(len(tranches))]
 
 
 def implied_correlations(model: Model, tranches: Sequence[Tranche]) -> list[dict[str, float | None]]:

@@ -37,6 +37,7 @@ def adjust_to_index(model: Model, index: StandardIndex) -> Model:
     if index.recovery is None:
         raise InputError("the index has no quote; give it a price, an upfront or a quoted_spread")
     references = index.references or ([index.reference] if index.reference else model.names.ids)
+    references = model.names.ids if tuple(references) == ("*",) else references
     result = price_quietly(model, dataclasses.replace(index, reference=None, references=references))
     if not is_traced(result) and not result.ok:
         raise InputError(f"no adjustment reprices the index: {result.status}")

@@ -19,7 +19,7 @@ from jaxcredit.engines.simulation import prepared, simulate
 from jaxcredit.market.piecewise import PiecewiseData
 from jaxcredit.models.arrays import as_data, of_names
 from jaxcredit.models.interfaces import Solvable
-from jaxcredit.models.laws import Exposure
+from jaxcredit.models.laws import Runoff
 from jaxcredit.numerics.arrays import altered, namespace, tolerance
 
 _BASIS_UNIT = 0.05
@@ -103,12 +103,12 @@ class Objective(eqx.Module):
         spreads, legs = quotes.rough_spreads(), self.legs
         levels = quotes.levels(spreads)
         model = self.space.model(theta, levels, quotes.recovery)
-        exposure, recovery = model.marginals(legs.grid), model.names.recovery
+        runoff, recovery = model.marginals(legs.grid), model.names.recovery
         if self.knots is None:
-            return legs.errors(exposure, recovery, quotes, spreads)
-        sure = Exposure(jnp.ones_like(exposure.outstanding), None, None)
+            return legs.errors(runoff, recovery, quotes, spreads)
+        sure = Runoff(jnp.ones_like(runoff.outstanding), None, None)
         forwards = legs.hazards(self.knots, sure, recovery, quotes) + 0.1 * levels.level[:, None]
-        excess = -legs.hazards(self.knots, exposure, recovery, quotes) / forwards
+        excess = -legs.hazards(self.knots, runoff, recovery, quotes) / forwards
         return jnp.where(quotes.quoted, excess + _EXCESS * jnp.maximum(excess, 0.0) ** 2, 0.0)
 
     def pool_errors(self, names: Solvable, market: Market) -> tuple[Float[Array, "quote"], Float[Array, ""]]:
@@ -195,10 +195,10 @@ class DayResiduals(eqx.Module):
 
     def _pool(self, theta: Array) -> tuple[Array, Array, Array]:
         def errors(theta: Array) -> tuple[Array, tuple[Array, Array]]:
-            found = self.objective.pool_errors(
+            priced = self.objective.pool_errors(
                 self.objective.names_model(theta, self.market.curves)[0], self.market
             )
-            return found[0], found
+            return priced[0], priced
 
         mode = jax.jacfwd if len(theta) <= _MOST_FORWARD else jax.jacrev
         slopes, (values, missing) = mode(errors, has_aux=True)(theta)

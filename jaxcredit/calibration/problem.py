@@ -306,14 +306,14 @@ def make_problem(
         statuses = bootstrap(curves, contracts.days[0].discount, standard=request.standard).status
         faults = {row: status for row, status in enumerate(statuses) if status != "ok"}
     rows = np.array([row for row in range(len(curves)) if row not in faults], int)
-    found = conflicts(
+    clashes = conflicts(
         quotes,
         [each.schedule for each in products],
         contracts.days[0].discount,
         float(np.mean(curves.recovery)),
     )
     gives_way = request.tranche_basis or (request.basis and not equal and request.exact)
-    loose = [each.number for each in found if each.number is not None and gives_way]
+    loose = [each.number for each in clashes if each.number is not None and gives_way]
     columns = contracts.quoted[rows].any(0)
-    pool = quotes, products, found, loose, labelled(options), request.names if equal else None
+    pool = quotes, products, clashes, loose, labelled(options), request.names if equal else None
     return Problem(date, curves, equal, contracts, faults, rows, columns, *pool)

@@ -84,8 +84,8 @@ def descend(
     while (rows := np.flatnonzero(descents.running(aim.until))).size:
         until += 8 + until // 3
         now = aim._replace(until=np.minimum(np.asarray(until), aim.until)[...])
-        found = _advanced(problems, step, now, numbers[rows], rows_of(descents, rows))
-        for whole, part in zip(jax.tree.leaves(descents), jax.tree.leaves(found), strict=True):
+        advanced = _advanced(problems, step, now, numbers[rows], rows_of(descents, rows))
+        for whole, part in zip(jax.tree.leaves(descents), jax.tree.leaves(advanced), strict=True):
             whole[rows] = part
         if problems.made_room(descents):
             left = aim._replace(until=np.maximum(aim.until - descents.steps.max(), np.minimum(aim.until, 8)))

@@ -36,7 +36,7 @@ def _curves(fit: "Fit", dated: bool) -> None:
             cells = [number(rate, ",.2f", 1e4) for rate in line.get("hazard", {}).get("rates", ())]
         else:
             cells = [
-                f"{x * 1e4:,.1f} ({x * 1e4 - y * 1e4:+.1f})"
+                f"{x * 1e4:,.1f} ({round(x * 1e4 - y * 1e4, 1) + 0.0:+.1f})"
                 for x, y in zip(line["model"] or (), line["market"], strict=False)
             ]
         by_tenor = dict(zip(line["tenors"], cells, strict=False))

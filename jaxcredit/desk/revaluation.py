@@ -28,6 +28,7 @@ from jaxcredit.engines.standard import Discounted, price_standard
 from jaxcredit.engines.strip import Rows, strip, strip_status
 from jaxcredit.errors import InputError, place
 from jaxcredit.io.frames import Source
+from jaxcredit.io.inputs import as_scenarios
 from jaxcredit.market.discount import DiscountCurve
 from jaxcredit.market.quotes import Curves
 from jaxcredit.market.scenarios import ScenarioSet
@@ -277,8 +278,5 @@ def revalue(
         >>> round(revalue(jc.Hazard([]), trade, gone, jc.Curves(["A"], [5], 0.01)).total["gone"])
         6000000
     """
-    if not isinstance(scenarios, ScenarioSet):
-        from jaxcredit.io.scenarios import read_scenarios
-
-        scenarios = read_scenarios(scenarios)
-    return revaluation_of(open_desk(model, trades, quotes), scenarios)
+    moves = as_scenarios(scenarios)
+    return revaluation_of(open_desk(model, trades, quotes), moves)

@@ -15,7 +15,7 @@ from jaxcredit.engines.methods import Method, Slots
 from jaxcredit.market.schedule import before
 from jaxcredit.models.base import Size
 from jaxcredit.models.interfaces import recovers_by_cause
-from jaxcredit.models.laws import Exposure, Scenarios, Sets, tie_nodes
+from jaxcredit.models.laws import Runoff, Scenarios, Sets, tie_nodes
 from jaxcredit.numerics import subsets
 from jaxcredit.numerics.arrays import rows_differ, rows_of
 from jaxcredit.numerics.batching import chunk_rows, in_chunks
@@ -42,12 +42,12 @@ class Exact(Method, abc.ABC):
         return (grid.size,)
 
 
-def answer_of(exposure: Exposure, missing: Any = 0.0, unequal: Any = False, grid_error: Any = None) -> Answer:
-    slots = jnp.ones(len(exposure.outstanding))
-    return Answer(*exposure, grid_error, missing * slots, jnp.asarray(unequal, float) * slots)
+def answer_of(runoff: Runoff, missing: Any = 0.0, unequal: Any = False, grid_error: Any = None) -> Answer:
+    slots = jnp.ones(len(runoff.outstanding))
+    return Answer(*runoff, grid_error, missing * slots, jnp.asarray(unequal, float) * slots)
 
 
-def _first_default(model: Any, grid: Grid, sets: Sets) -> Exposure:
+def _first_default(model: Any, grid: Grid, sets: Sets) -> Runoff:
     chunk = max(64, chunk_rows(grid.size * len(model.names) * model.regimes.count, 2.0**20))
     if len(sets.references) <= chunk:
         return model.first_default(grid, sets)
@@ -111,9 +111,7 @@ class Staggered(Exact):
             before(slots["maturity"], slots["paid"]),
         )
         chance = model.staggered(times, paid)[:, None]
-        return answer_of(
-            Exposure(chance, None, chance * mixtures.loads_of(slots["pays"], model.names)[:, :1])
-        )
+        return answer_of(Runoff(chance, None, chance * mixtures.loads_of(slots["pays"], model.names)[:, :1]))
 
 
 @dataclass(frozen=True)
@@ -162,7 +160,7 @@ class DefaultCounts(PoolLaw):
 
     def solve(self, model: Any, grid: Grid, slots: Slots) -> Answer:
         law, missing, unequal = self._count_law(model, grid)
-        return answer_of(Exposure(law[None, :, 0], None, None), missing, unequal)
+        return answer_of(Runoff(law[None, :, 0], None, None), missing, unequal)
 
 
 @dataclass(frozen=True)
@@ -181,7 +179,7 @@ class Ranks(PoolLaw):
             counts = model.losing_counts if by_cause else model.counts
             law, rated, crossing, missing = counts(grid, self.others, self.size)
             below, load = np.tri(most, count + 1), 1.0 if by_cause else loads.mean()
-            ranks = Exposure(below @ law, None if rated is None else below @ rated, load * crossing[1:])
+            ranks = Runoff(below @ law, None if rated is None else below @ rated, load * crossing[1:])
             unequal = rows_differ([model.name_parameters(), loads])
         else:
             scenarios, places = self._scenarios(model, grid), tie_nodes(count)
@@ -191,7 +189,7 @@ class Ranks(PoolLaw):
             else:
                 guards = np.repeat([0.0, 1.0], [count, self.others])
                 by_shock = mixtures.shock_loads(scenarios, jnp.array(LOSS), model.names) * (1 - guards)[None]
-                ranks = mixtures.kth_exposures(
+                ranks = mixtures.kth_runoffs(
                     scenarios, model.names.loss * (1 - guards), guards, most, places, by_shock
                 )
         chosen = rows_of(ranks, slots["rank"].astype(int) - 1)
@@ -210,13 +208,13 @@ class Tranches(PoolLaw):
         if self.way == "subsets":
             levels: Array = (1 - subsets.all_subsets(count)) @ losses
             return answer_of(
-                layers.layer_exposures(slices, self._survivors(model, grid), None, levels, notional, grid)
+                layers.layer_runoffs(slices, self._survivors(model, grid), None, levels, notional, grid)
             )
         if self.way == "counts":
             law, missing, unequal = self._count_law(model, grid)
             levels = losses.mean() * np.arange(count + 1.0)
-            exposures = layers.layer_exposures(slices, law, None, levels, notional, grid)
-            return answer_of(exposures, missing, unequal | rows_differ(losses))
+            runoffs = layers.layer_runoffs(slices, law, None, levels, notional, grid)
+            return answer_of(runoffs, missing, unequal | rows_differ(losses))
         return mixed_layers(slices, self._scenarios(model, grid), losses, notional, self.equal, grid)
 
 
@@ -225,13 +223,13 @@ def mixed_layers(
 ) -> Answer:
     """Tranches of names that are independent in each scenario."""
     if equal:
-        exposures = layers.equal_layers(slices, scenarios, losses / notional, grid)
-        return answer_of(exposures, scenarios.missing, rows_differ(losses))
+        runoffs = layers.equal_layers(slices, scenarios, losses / notional, grid)
+        return answer_of(runoffs, scenarios.missing, rows_differ(losses))
     cells = layers.loss_cells(len(losses))
-    exposures = layers.layer_exposures(slices, *layers.loss_law(scenarios, losses, cells), notional, grid)
+    runoffs = layers.layer_runoffs(slices, *layers.loss_law(scenarios, losses, cells), notional, grid)
     widths = jax.lax.stop_gradient(notional * (slices.detachment - slices.attachment))
     error = 0.5 * layers.grid_noise(scenarios, losses, cells)[None] / widths[:, None]
-    return answer_of(exposures, scenarios.missing, grid_error=error)
+    return answer_of(runoffs, scenarios.missing, grid_error=error)
 
 
 @dataclass(frozen=True)

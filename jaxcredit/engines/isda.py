@@ -118,8 +118,8 @@ def discounted(segments: Segments, discount: Discount) -> Terms:
     times = namespace(segments.start).stack([segments.start, segments.end, segments.pay])
     if isinstance(times, np.ndarray):  # most are padding, or shared between schedules
         used, places = times > 0, np.zeros(times.shape, int)
-        distinct, found = np.unique(times[used], return_inverse=True)
-        places[used] = 1 + found
+        distinct, ranks = np.unique(times[used], return_inverse=True)
+        places[used] = 1 + ranks
         return with_logs(segments, *discount.log_factor(np.append(0.0, distinct))[places])
     return with_logs(segments, *discount.log_factor(times.ravel()).reshape(times.shape))
 

@@ -11,7 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from jaxcredit.engines.mixtures import Law, eroding, mix, weightings, with_spread
-from jaxcredit.models.laws import Exposure, Scenarios
+from jaxcredit.models.laws import Runoff, Scenarios
 from jaxcredit.numerics import counts, lattice
 from jaxcredit.numerics.grid import Grid
 
@@ -74,7 +74,7 @@ def _mean_lost_jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tup
 _mean_lost.defjvp(_mean_lost_jvp, symbolic_zeros=True)
 
 
-def equal_layers(layers: Layers, scenarios: Scenarios, shares: Float[Array, "name"], grid: Grid) -> Exposure:
+def equal_layers(layers: Layers, scenarios: Scenarios, shares: Float[Array, "name"], grid: Grid) -> Runoff:
     """For a pool in which every default costs the same share of the notional."""
     levels = jax.lax.stop_gradient(shares.mean()) * np.arange(len(shares) + 1.0)
     payoffs, slopes = lost(levels, layers), _slope(levels, layers)
@@ -143,9 +143,9 @@ def _slope(fractions: Float[Array, "level"], layers: Layers) -> Float[Array, "la
     return (above_low - above_high) / (layers.detachment - layers.attachment)[:, None]
 
 
-def layer_exposures(
+def layer_runoffs(
     layers: Layers, law: Law, companion: Law | None, levels: Array, notional: Array, grid: Grid
-) -> Exposure:
+) -> Runoff:
     gone = jnp.tensordot(lost(levels / notional, layers), law, 1)
     if companion is not None:
         gone += jnp.tensordot(_slope(levels / notional, layers) / notional, companion, 1)

@@ -11,7 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from jaxcredit.market.piecewise import Piecewise
-from jaxcredit.models.laws import Exposure, Scenarios
+from jaxcredit.models.laws import Runoff, Scenarios
 from jaxcredit.models.names import Names
 from jaxcredit.numerics import counts
 from jaxcredit.numerics.grid import Grid
@@ -110,20 +110,20 @@ def count_law(scenarios: Scenarios) -> Law:
 
 def eroding(
     gone: Float[Array, "weighting time"], whole: Float[Array, "weighting time"], grid: Grid
-) -> Exposure:
-    """The exposure of a notional of 1, of which `gone` has been paid out."""
+) -> Runoff:
+    """The runoff of a notional of 1, of which `gone` has been paid out."""
     left, payout = whole - gone, grid.derivative(gone[0], 0.0)
-    return Exposure(left[0], None, payout) if len(gone) == 1 else Exposure(left[0], left[1], payout + gone[1])
+    return Runoff(left[0], None, payout) if len(gone) == 1 else Runoff(left[0], left[1], payout + gone[1])
 
 
-def kth_exposures(
+def kth_runoffs(
     scenarios: Scenarios,
     loads: Float[Array, "name"],
     guards: Float[Any, "name"],
     most: int,
     places: tuple[Any, Any],
     by_shock: Float[Array, "shock name"] | None = None,
-) -> Exposure:
+) -> Runoff:
     """A row for each rank up to `most`. `guards` marks the names that are no references, and have no load.
     Loads may differ `by_shock`.
 
@@ -153,13 +153,13 @@ def kth_exposures(
 
         payout += jnp.tensordot(places[1], jax.lax.map(at_place, jnp.asarray(places[0])), 1)
     rated = None if scenarios.rated is None else mixed(scenarios.rated, standing)
-    return Exposure(mixed(scenarios.weight, standing), rated, payout)
+    return Runoff(mixed(scenarios.weight, standing), rated, payout)
 
 
 def kth_of_equal_loads(
     scenarios: Scenarios, loads: Float[Array, "name"], most: int, places: tuple[Any, Any], grid: Grid
-) -> Exposure:
-    """`kth_exposures` with no guards and equal loads, from the law of the number of defaults."""
+) -> Runoff:
+    """`kth_runoffs` with no guards and equal loads, from the law of the number of defaults."""
     law = count_law(scenarios)
     reached = jnp.tensordot(1 - np.tri(most, len(law)), law, 1)
     unit = jax.vmap(lambda gone: eroding(gone, law.sum(0), grid))(reached)
@@ -168,7 +168,7 @@ def kth_of_equal_loads(
         return loads.mean() * payout
 
     def full(loads: Array, payout: Array, scenarios: Scenarios, places: tuple[Any, Any]) -> Array:
-        deviations = kth_exposures(scenarios, loads - loads.mean(), np.zeros(len(loads)), most, places).payout
+        deviations = kth_runoffs(scenarios, loads - loads.mean(), np.zeros(len(loads)), most, places).payout
         assert deviations is not None
         return loads.mean() * payout + deviations
 
@@ -176,13 +176,13 @@ def kth_of_equal_loads(
 
 
 def pool_mean(
-    each: Exposure,
+    each: Runoff,
     names: Names,
     members: Float[Array, "slot name"],
     pays: Float[Array, "slot 3"],
     shortfall: Float[Array, "name time"] | None,
-) -> Exposure:
-    """The names' own exposures, averaged by notional over each slot's members.
+) -> Runoff:
+    """The names' own runoffs, averaged by notional over each slot's members.
 
     `shortfall` is the rate at which recoveries by cause fall short of the names' own.
     """
@@ -192,4 +192,4 @@ def pool_mean(
     rated = None if each.rated is None else shares @ each.rated
     payout = (shares * loads_of(pays, names)) @ each.payout
     payout += 0.0 if shortfall is None else (shares * faces_of(pays, names)) @ shortfall
-    return Exposure(shares @ each.outstanding, rated, payout)
+    return Runoff(shares @ each.outstanding, rated, payout)

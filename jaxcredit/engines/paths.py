@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jaxcredit.engines import layers, mixtures
 from jaxcredit.engines.methods import Method, Slots
 from jaxcredit.models.base import Size
-from jaxcredit.models.laws import Exposure, Scenarios, default_rate
+from jaxcredit.models.laws import Runoff, Scenarios, default_rate
 from jaxcredit.models.names import Names
 from jaxcredit.numerics.arrays import added, rows_of
 from jaxcredit.numerics.events import FLOOR_EVENTS, draw_chain, draw_state
@@ -112,7 +112,7 @@ class OnPath(Method, abc.ABC):
 class PathMean(OnPath):
     def solve(self, given: Given, names: Names, grid: Grid, slots: Slots) -> Answer:
         discount, rated = given.scenario[:2]
-        each = Exposure(given.survival * discount, None if rated is None else given.survival * rated, None)
+        each = Runoff(given.survival * discount, None if rated is None else given.survival * rated, None)
         gaps = [
             (names.recovery - shock.recovery)[:, None] * shock.flux * shock.hits * given.survival
             for shock in given.recovering
@@ -161,7 +161,7 @@ class PathRank(OnPath):
     most: int
 
     def solve(self, given: Given, names: Names, grid: Grid, slots: Slots) -> Answer:
-        def basket(slot: Slots) -> Exposure:
+        def basket(slot: Slots) -> Runoff:
             absent = (slot["references"] + slot["guards"] == 0)[:, None]
             shocks = tuple(x._replace(hits=jnp.where(absent, 0.0, x.hits)) for x in given.scenario.shocks)
             scenario = given.scenario._replace(
@@ -170,7 +170,7 @@ class PathRank(OnPath):
             loads = slot["references"] * mixtures.loads_of(slot["pays"], names)
             by_shock = slot["references"][None] * mixtures.shock_loads(scenario, slot["pays"], names)
             places = given.place, jnp.ones(1)
-            ranks = mixtures.kth_exposures(scenario, loads, slot["guards"], self.most, places, by_shock)
+            ranks = mixtures.kth_runoffs(scenario, loads, slot["guards"], self.most, places, by_shock)
             return rows_of(ranks, slot["rank"].astype(int) - 1)
 
         return Answer(*jax.vmap(basket)(slots))

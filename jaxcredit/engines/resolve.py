@@ -61,14 +61,14 @@ def _dates(product: Product) -> Dates | None:
 
 def _queries(book: Book, trades: Trades, roles: Sequence[str] | None, names: Roster) -> Labels:
     firsts, which = trades.distinct(roles)
-    found: list[tuple[Query, ...]] = []
+    asked: list[tuple[Query, ...]] = []
     try:
         for product in trades.examples(firsts, roles):
-            found.append(product.queries(names))
+            asked.append(product.queries(names))
     except InputError:
-        with place(f"product {book.ids[trades.positions[firsts[len(found)]]]}"):
+        with place(f"product {book.ids[trades.positions[firsts[len(asked)]]]}"):
             raise
-    return Labels(found, which)
+    return Labels(asked, which)
 
 
 def _fault(book: Book, queries: Sequence[Query], names: Roster) -> tuple[Code, str] | None:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxcredit.display import Tabular
+from jaxcredit.display import Tabular, shown
 from jaxcredit.numerics.arrays import is_traced, rows_of
 
 if TYPE_CHECKING:
@@ -169,13 +169,13 @@ class Result(eqx.Module):
         if is_traced(self) or np.ndim(self.code):
             return f"Result({self.method}, {', '.join(self.figures._fields)}, shape={np.shape(self.code)})"
         errors = _table(self.standard_error) if self.paths else {}
-        shown = [
-            f"{key}={np.array2string(np.array(value), precision=4, threshold=8)}"
+        texts = [
+            f"{key}={shown(value)}"
             if isinstance(value, list)
             else f"{key}={value:.10g}" + (f" ± {errors[key]:.2g}" if errors else "")
             for key, value in _table(self.figures).items()
         ]
-        return f"Result({', '.join(shown)}, method={self.method!r}, status={self.status!r})"
+        return f"Result({', '.join(texts)}, method={self.method!r}, status={self.status!r})"
 
 
 class Priced(NamedTuple):

@@ -18,7 +18,7 @@ from jaxcredit.engines.methods import Slots
 from jaxcredit.engines.paths import Given, OnPath, PathTranches
 from jaxcredit.engines.skew import CopulaTranches
 from jaxcredit.models.interfaces import recovers_by_cause
-from jaxcredit.models.laws import Exposure
+from jaxcredit.models.laws import Runoff
 from jaxcredit.models.names import Names
 from jaxcredit.models.switching import regime_law
 from jaxcredit.numerics.arrays import altered, rows_of, tolerance
@@ -59,17 +59,15 @@ class Past(NamedTuple):
         return (high - low) * self.living / (slots["detachment"] - slots["attachment"])
 
 
-def _standing(names: Names, settled: int, slots: Slots, grid: Grid) -> Exposure:
+def _standing(names: Names, settled: int, slots: Slots, grid: Grid) -> Runoff:
     count = len(names) - settled
     past, ones = Past.of(names, count, settled), jnp.ones((1, grid.size))
     standing = past.share(slots, False) + past.share(slots, True) - 1 if slots else past.living[None]
     loss = names.loss[:count].sum() / names.notional[:count].sum()
-    return Exposure(standing[:, None] * ones, None, (loss + 0 * standing[:, None]) * ones)
+    return Runoff(standing[:, None] * ones, None, (loss + 0 * standing[:, None]) * ones)
 
 
-def _written_down(
-    solve: Callable[[Slots, bool], Answer], past: Past, slots: Slots, whole: Exposure
-) -> Answer:
+def _written_down(solve: Callable[[Slots, bool], Answer], past: Past, slots: Slots, whole: Runoff) -> Answer:
     """`whole` is a notional of 1 that never falls."""
     parts, points = [], jnp.stack([slots[key] for key in _LAYER], axis=1)
     for recovered in (False, True):
@@ -129,10 +127,10 @@ class TradedTranches(Exact):
             mirror = altered(mirror, names=_complemented(living.names))
             return self.plain.solve(mirror if recovered else living, grid, slots)
 
-        whole = Exposure(jnp.ones((1, grid.size)), None, None)
+        whole = Runoff(jnp.ones((1, grid.size)), None, None)
         if rates is not None:
             law = regime_law(model, grid, jnp.zeros((1, 1, grid.size)))
-            whole = Exposure(law.sum(1), jnp.sum(law * rates[None, :, None], axis=1), None)
+            whole = Runoff(law.sum(1), jnp.sum(law * rates[None, :, None], axis=1), None)
         return _written_down(
             solve, Past.of(model.names, count - self.plain.others, self.settled), slots, whole
         )
@@ -174,5 +172,5 @@ class PathTraded(OnPath):
             own_path, own_names = mirror if recovered else (path, living)
             return PathTranches(self.equal).solve(own_path, own_names, grid, slots)
 
-        whole = Exposure(given.scenario.weight, given.scenario.rated, None)
+        whole = Runoff(given.scenario.weight, given.scenario.rated, None)
         return _written_down(solve, Past.of(names, count, self.settled), slots, whole)

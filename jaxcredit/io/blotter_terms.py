@@ -35,6 +35,14 @@ AGREEMENT = ("counterparty", "own", "threshold", "margin_period", "confidence")
 """Terms of a netting set, which any trade's row may give."""
 
 
+def _is_list(text: str | None) -> bool:
+    return text is not None and (";" in text or text == "*")
+
+
+def _split(text: str) -> tuple[str, ...]:
+    return tuple(map(str.strip, text.split(";")))
+
+
 @dataclasses.dataclass
 class Blotter:
     sheet: Sheet
@@ -92,15 +100,23 @@ class Blotter:
             ~np.isnan(self.reals[key][rows]) if key in self.reals else np.zeros(len(rows), bool)
         )
 
+    def _either_reference(self, key: str, column: Labels, rows: np.ndarray) -> Labels:
+        if key == "reference":
+            return column.map(lambda name: None if _is_list(name) else name)
+        if "reference" not in self.labels:
+            return column
+        pairs = zip(column.tolist(), self.labels["reference"].take(rows).tolist(), strict=True)
+        return Labels.of([own or (_split(text) if _is_list(text) else None) for own, text in pairs])
+
     def _label(self, kind: Any, key: str, rows: np.ndarray, default: Any) -> Labels:
         """One column may hold the single reference of one kind, and the list of another."""
         column = self.labels.get(key, Labels([None], np.zeros(len(self.sheet), np.int32))).take(rows).used()
         other = {"reference": "references", "references": "reference"}.get(key, "")
-        if other in self.labels and column.values == [None]:
+        if hasattr(kind, other):  # it takes both, and a list belongs to `references`
+            column = self._either_reference(key, column, rows)
+        elif other in self.labels and column.values == [None]:
             spelt = self.labels[other].take(rows).used()
-            column = spelt.map(
-                lambda x: x and (";".join(x) if key == "reference" else tuple(map(str.strip, x.split(";"))))
-            )
+            column = spelt.map(lambda x: x and (";".join(x) if key == "reference" else _split(x)))
         elif other in self.labels:
             self.refuse(
                 rows, self._filled(other, rows), other, f"a {kind.kind} takes {key}; leave this cell empty"

@@ -89,11 +89,11 @@ def is_large(cell: Any) -> bool:
 
 def _readings(digits: str) -> dict[str, str]:
     """The value of the digits under each decimal mark that they allow."""
-    found = {}
+    by_order = {}
     for mark, group in (".,", ",."):
         if re.fullmatch(rf"(\d*|[1-9]\d{{0,2}}(\{group}\d{{3}})+)(\{mark}\d*)?", digits):
-            found[mark] = digits.replace(group, "").replace(mark, ".")
-    return found
+            by_order[mark] = digits.replace(group, "").replace(mark, ".")
+    return by_order
 
 
 def decimal_mark(text: str) -> str | None:
@@ -151,10 +151,10 @@ def has_date_order(cell: Any) -> bool:
 
 def date_order(cells: Collection[Any]) -> str | None:
     """Whether day or month comes first, if these dates show it."""
-    found = [match for cell in cells if isinstance(cell, str) and (match := _NUMERIC_DATE.match(cell))]
-    if any(int(match[1]) > 12 or match[2] == "." for match in found):
+    matches = [match for cell in cells if isinstance(cell, str) and (match := _NUMERIC_DATE.match(cell))]
+    if any(int(match[1]) > 12 or match[2] == "." for match in matches):
         return "dmy"
-    return "mdy" if any(int(match[3]) > 12 for match in found) else None
+    return "mdy" if any(int(match[3]) > 12 for match in matches) else None
 
 
 def _spelled_date(text: str) -> dt.date:
@@ -183,13 +183,13 @@ def date(cell: Any, order: str | None, epoch: int = 1900) -> dt.date:
         )
     try:
         if match is None:
-            found = _spelled_date(text)
+            spelled = _spelled_date(text)
         else:
             parts = dict(zip(order or "dmy", (int(match[i]) for i in (1, 3, 4)), strict=True))
             century = 0 if parts["y"] > 99 else 2000 if parts["y"] < 70 else 1900
-            found = dt.date(parts["y"] + century, parts["m"], parts["d"])
+            spelled = dt.date(parts["y"] + century, parts["m"], parts["d"])
     except Exception:  # dateutil raises many kinds
         raise InputError(f"{text!r} is not a date; write it like 2014-02-13") from None
-    if not 1900 <= found.year <= 2300:
+    if not 1900 <= spelled.year <= 2300:
         raise InputError(f"{text!r} is not a date from 1900 to 2300; write it like 2014-02-13")
-    return found
+    return spelled

@@ -112,7 +112,7 @@ def _names(sheet: Sheet, index: int | None, fallback: str) -> Labels:
         )
         if first != name:
             sheet.notes.append(f"has both {first!r} and {name!r}, which were read as different names")
-    for variant in (found for phrase in _VARIANTS if (found := sheet.take([phrase])) is not None):
+    for variant in (taken for phrase in _VARIANTS if (taken := sheet.take([phrase])) is not None):
         kinds = sheet.column(variant)
         firsts, which = distinct_rows([names.codes, kinds.codes], len(sheet))
         several = np.bincount(names.codes[firsts])[names.codes[firsts]] > 1

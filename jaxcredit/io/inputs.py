@@ -8,6 +8,7 @@ from jaxcredit.errors import wrong_kind
 from jaxcredit.io.frames import is_frame, is_path
 from jaxcredit.market.discount import Discount
 from jaxcredit.market.quotes import Curves, TrancheQuote
+from jaxcredit.market.scenarios import ScenarioSet
 
 
 def _is_source(given: object) -> bool:
@@ -40,6 +41,16 @@ def as_options(given: Any, date: dt.date | None) -> Sequence[Any]:
 
         return read_options(given, date=date)
     return _listed("options", given, Option, "a list of CdsOption or IndexOption")
+
+
+def as_scenarios(given: Any) -> ScenarioSet:
+    if isinstance(given, ScenarioSet):
+        return given
+    if not _is_source(given):
+        raise wrong_kind("scenarios", given, "a ScenarioSet, a file's path, or a table of moves")
+    from jaxcredit.io.scenarios import read_scenarios
+
+    return read_scenarios(given)
 
 
 def _listed(what: str, given: Any, kind: Any, expected: str) -> Sequence[Any]:

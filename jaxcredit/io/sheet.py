@@ -244,15 +244,17 @@ def sheet_of(loaded: dict[str, Page], notes: list[str], reading: Reading, known:
     def recognised(header: Header) -> bool:
         return known(header) or header.text in reading.column
 
-    found = {title: trimming.find_header(page, recognised) for title, page in loaded.items() if page.top}
-    if not found:
+    header_rows = {
+        title: trimming.find_header(page, recognised) for title, page in loaded.items() if page.top
+    }
+    if not header_rows:
         raise InputError("is empty, so it has no header row; add one, and rows below it")
-    titles = [title for title, (_, sure) in found.items() if sure] or list(found)[:1]
+    titles = [title for title, (_, sure) in header_rows.items() if sure] or list(header_rows)[:1]
     if len(titles) > 1:
         notes.append(
             f"has tables on the sheets {', '.join(titles)}; the first was read, and --sheet picks another"
         )
-    page, header = loaded[titles[0]], found[titles[0]][0]
+    page, header = loaded[titles[0]], header_rows[titles[0]][0]
     body = trimming.without_blank_rows(page.below(header))
     blank = Labels([""], np.zeros(len(body.numbers), np.int32))
     body = body._replace(columns=body.columns + [blank] * (len(header.cells) - len(body.columns)))

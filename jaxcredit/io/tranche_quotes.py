@@ -198,10 +198,10 @@ def _ends_by_row(sheet: Sheet) -> Float[np.ndarray, "row 2"] | None:
     )
 
     def layer(cell: object) -> tuple[float, float]:
-        found = (np.nan, np.nan) if "index" in str(cell).lower() else _layer(str(cell))
-        if found is None:
+        layer_ends = (np.nan, np.nan) if "index" in str(cell).lower() else _layer(str(cell))
+        if layer_ends is None:
             raise InputError(f"{cell!r} is not a tranche; write it like 3-7%, or index")
-        return found
+        return layer_ends
 
     return None if index is None else np.array(sheet.converted(index, layer).tolist())
 

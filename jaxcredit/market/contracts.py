@@ -41,9 +41,11 @@ def _day(tenors: np.ndarray, date: dt.date | None, discount: Discount, standard:
         except MaturedError:
             return None
 
-    found = [schedule(tenor) for tenor in tenors.tolist()]
-    knots = np.array([0.0 if each is None else each.horizon for each in found])
-    return Day(date, discount, tuple(each or found[-1] or regular_schedule(1.0, 4) for each in found), knots)
+    running = [schedule(tenor) for tenor in tenors.tolist()]
+    knots = np.array([0.0 if each is None else each.horizon for each in running])
+    return Day(
+        date, discount, tuple(each or running[-1] or regular_schedule(1.0, 4) for each in running), knots
+    )
 
 
 class Contracts:

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Inexact
 
 from jaxcredit.errors import InputError
 from jaxcredit.models.interfaces import Solvable
-from jaxcredit.models.laws import Exposure, Sets
+from jaxcredit.models.laws import Runoff, Sets
 from jaxcredit.models.switching import Stretches, across, stretches
 from jaxcredit.numerics.arrays import added, like, numbers
 from jaxcredit.numerics.grid import Grid
@@ -106,13 +106,13 @@ class AffineModel(Solvable):
             return solve(*self.exponents(c, d, times)), None
         return jax.jvp(solve, *self.exponent_slopes(c, jnp.zeros_like(c) if d is None else d, -along, times))
 
-    def _first_default(self, grid: Grid, sets: Sets) -> Exposure:
+    def _first_default(self, grid: Grid, sets: Sets) -> Runoff:
         along = None if sets.loads is None else self.paying(sets)
         values, rates = self.transform(
             grid, self.killing(jnp.asarray(sets.members)), self.terminal(), along=along
         )
         rated = values[:, 1] if values.shape[1] > 1 else None
-        return Exposure(values[:, 0], rated, None if rates is None else rates[:, 0])
+        return Runoff(values[:, 0], rated, None if rates is None else rates[:, 0])
 
     def _staggered(self, times: Float[Array, "name"], paid: Float[Array, ""]) -> Float[Array, ""]:
         cuts = stretches(times, paid, np.zeros(0))

@@ -22,11 +22,11 @@ from jaxcredit.models.interfaces import ByCause, Counted, Mixture, Sampled, Solv
 from jaxcredit.models.keys import columns, parameter
 from jaxcredit.models.laws import (
     Counts,
-    Exposure,
     LossMeans,
     Path,
     PoolFacts,
     Rates,
+    Runoff,
     Scenarios,
     Sets,
     ShockRate,
@@ -164,16 +164,16 @@ class CommonShock(Solvable, Mixture, Counted, Sampled, ByCause, Switching):
         rates = self.discount.regime_rates
         return None if rates is None else jnp.sum(law * rates[None, :, None], axis=1)
 
-    def _first_default(self, grid: Grid, sets: Sets) -> Exposure:
+    def _first_default(self, grid: Grid, sets: Sets) -> Runoff:
         law = regime_law(self, grid, self._exponent(grid.inside, sets.members))
         if sets.loads is None:
-            return Exposure(law.sum(1), self._rated(law), None)
+            return Runoff(law.sum(1), self._rated(law), None)
         paying = (sets.loads @ columns(self.intensity))[..., None]
         groups = zip(self._rates(grid.inside), self._hits(grid.inside), self._recoveries(), strict=True)
         for rate, hits, recovery in groups:
             paid = first_hit(sets.recovering(self.names.recovery, recovery), hits.reshape(len(hits), -1))
             paying += rate[None] * paid.reshape(-1, *hits.shape[1:])
-        return Exposure(law.sum(1), self._rated(law), jnp.sum(law * paying, axis=1))
+        return Runoff(law.sum(1), self._rated(law), jnp.sum(law * paying, axis=1))
 
     def _staggered(self, times: Float[Array, "name"], paid: Float[Array, ""]) -> Float[Array, ""]:
         return staggered_chance(

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxcredit.models.affine import AffineModel
-from jaxcredit.models.laws import Exposure, Sets, default_rate
+from jaxcredit.models.laws import Runoff, Sets, default_rate
 from jaxcredit.numerics.grid import STAGES, Grid, gauss, panels
 from jaxcredit.numerics.regime_ode import propagate
 
@@ -29,21 +29,21 @@ def with_survivors(
     jumps: Float[Array, "2 #regime"],
     grid: Grid,
     sets: Sets,
-    found: Exposure,
-    both: Exposure,
-) -> Exposure:
-    """`found`, with each set of one name corrected for the jump that the other's default brings."""
+    uninfected: Runoff,
+    both: Runoff,
+) -> Runoff:
+    """`uninfected`, with each set of one name corrected for the jump that the other's default brings."""
     alone = np.flatnonzero(sets.members.sum(1) == 1)
     if not alone.size:
-        return found
+        return uninfected
     survivors = sets.members[alone].argmax(1)
     needed, where = np.unique(survivors, return_inverse=True)
     later = _after_first_default(model, jumps, grid, needed)[where]
     rated = None if both.rated is None else both.rated + later[:, 1]
-    rows = default_rate(grid, Exposure(both.outstanding + later[:, 0], rated, None))
+    rows = default_rate(grid, Runoff(both.outstanding + later[:, 0], rated, None))
     assert rows.payout is not None
     payout = None if sets.loads is None else rows.payout * sets.loads[alone, survivors][:, None]
-    return jax.tree.map(lambda old, new: old.at[alone].set(new), found, rows._replace(payout=payout))
+    return jax.tree.map(lambda old, new: old.at[alone].set(new), uninfected, rows._replace(payout=payout))
 
 
 def _after_first_default(

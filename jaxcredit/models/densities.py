@@ -37,8 +37,8 @@ def default_densities(model: Solvable, times: Any) -> Densities:
 
     Examples:
         >>> import jaxcredit as jc
-        >>> found = default_densities(jc.Hazard(jc.Names(2, hazard=[0.1, 0.2])), [1.0])
-        >>> np.round(found.first[:, 0] / found.survival, 9).tolist()
+        >>> densities = default_densities(jc.Hazard(jc.Names(2, hazard=[0.1, 0.2])), [1.0])
+        >>> np.round(densities.first[:, 0] / densities.survival, 9).tolist()
         [0.1, 0.2]
     """
     if not isinstance(model, Solvable):
@@ -58,10 +58,10 @@ def _densities(model: Solvable, grid: Grid, nodes: Int[Array, "time"]) -> Densit
     count = len(model.names)
     members = np.repeat(np.vstack([np.ones(count), 1 - np.eye(count)]), count, axis=0)
     loads = members * np.tile(np.eye(count), (count + 1, 1))
-    found = model.first_default(grid, Sets(members, 0 * members, jnp.asarray(loads)))
-    assert found.payout is not None
+    runoffs = model.first_default(grid, Sets(members, 0 * members, jnp.asarray(loads)))
+    assert runoffs.payout is not None
 
-    rates = found.payout[:, nodes].reshape(count + 1, count, -1)
+    rates = runoffs.payout[:, nodes].reshape(count + 1, count, -1)
     return Densities(
-        found.outstanding[0, nodes], rates[0], (rates[1:] - rates[:1]) * (1 - np.eye(count))[..., None]
+        runoffs.outstanding[0, nodes], rates[0], (rates[1:] - rates[:1]) * (1 - np.eye(count))[..., None]
     )

@@ -17,7 +17,7 @@ from jaxcredit.models.copula_tail import REACH, tail_rule
 from jaxcredit.models.fitting import Rule, Setting, Template
 from jaxcredit.models.hazard import CurveModel
 from jaxcredit.models.keys import option, parameter
-from jaxcredit.models.laws import Exposure, Path, Scenarios, Sets, default_rate
+from jaxcredit.models.laws import Path, Runoff, Scenarios, Sets, default_rate
 from jaxcredit.models.skew import BaseCorrelation
 from jaxcredit.numerics.arrays import stored
 from jaxcredit.numerics.events import Chain
@@ -189,16 +189,16 @@ class GaussianCopula(CurveModel):
         assert self.names.curve is not None
         return self.names.curve
 
-    def _first_default(self, grid: Grid, sets: Sets) -> Exposure:
-        found = self.scenarios(grid, (self._count(3),))
+    def _first_default(self, grid: Grid, sets: Sets) -> Runoff:
+        scenarios = self.scenarios(grid, (self._count(3),))
 
-        def at_a_time(given: tuple) -> Exposure:
+        def at_a_time(given: tuple) -> Runoff:
             weight, rated, survival, intensity = given
             alive = exp(sets.members @ jnp.log(survival + 1e-30))
             payout = None if sets.loads is None else (alive * (sets.loads @ intensity)) @ weight
-            return Exposure(alive @ weight, None if rated is None else alive @ rated, payout)
+            return Runoff(alive @ weight, None if rated is None else alive @ rated, payout)
 
-        by_time = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), tuple(found[:4]))
+        by_time = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), tuple(scenarios[:4]))
         return jax.tree.map(jnp.transpose, jax.lax.map(at_a_time, by_time))
 
     def _staggered(self, times: Float[Array, "name"], paid: Float[Array, ""]) -> Float[Array, ""]:
@@ -208,10 +208,10 @@ class GaussianCopula(CurveModel):
         alive = jnp.prod(jnp.where(times[:, None] > 0, alive, 1.0), axis=0)
         return weights[:, 0] @ alive * self._riskless_at(paid)
 
-    def marginal(self, grid: Grid) -> Exposure:
+    def marginal(self, grid: Grid) -> Runoff:
         own = jnp.exp(-self._curve.integral(grid.times)[:1])
         plain, rated = self._riskless(grid)
-        return default_rate(grid, Exposure(own * plain, None if rated is None else own * rated, None))
+        return default_rate(grid, Runoff(own * plain, None if rated is None else own * rated, None))
 
     def _sample(self, key: PRNGKeyArray, grid: Grid, chain: Chain, room: Size, proposal: Self) -> Path:
         survival, intensity = self._given(grid, jax.random.normal(key, (1, 1)))

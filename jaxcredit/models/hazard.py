@@ -10,7 +10,7 @@ from jaxcredit.errors import InputError
 from jaxcredit.models.base import Ids, Shared, Size
 from jaxcredit.models.fitting import Rule, Setting, Template
 from jaxcredit.models.interfaces import Mixture, Sampled, Solvable, Switching
-from jaxcredit.models.laws import Exposure, Path, Rates, Scenarios, Sets
+from jaxcredit.models.laws import Path, Rates, Runoff, Scenarios, Sets
 from jaxcredit.models.switching import regime_law, staggered_chance, stretches
 from jaxcredit.numerics.events import Chain
 from jaxcredit.numerics.grid import Grid
@@ -62,10 +62,10 @@ class Hazard(CurveModel, Switching):
 
         def __init__(self, names: Ids, **shared: Unpack[Shared]) -> None: ...
 
-    def _first_default(self, grid: Grid, sets: Sets) -> Exposure:
+    def _first_default(self, grid: Grid, sets: Sets) -> Runoff:
         (plain, rated), rows = self._riskless(grid), jnp.ones((len(sets.references), 1))
         payout = None if sets.loads is None else 0 * rows * plain
-        return Exposure(rows * plain, None if rated is None else rows * rated, payout)
+        return Runoff(rows * plain, None if rated is None else rows * rated, payout)
 
     def _staggered(self, times: Float[Array, "name"], paid: Float[Array, ""]) -> Float[Array, ""]:
         return self._riskless_at(paid)

@@ -17,11 +17,11 @@ from jaxcredit.models.base import Model, Size
 from jaxcredit.models.fitting import Setting, Template, declared_rules
 from jaxcredit.models.laws import (
     Counts,
-    Exposure,
     LossMeans,
     Path,
     PoolFacts,
     Rates,
+    Runoff,
     Scenarios,
     Sets,
     default_rate,
@@ -39,7 +39,7 @@ class Solvable(Model):
     """Edges that the grid needs, where the rate of a later default is not smooth at time 0."""
 
     @abc.abstractmethod
-    def _first_default(self, grid: Grid, sets: Sets) -> Exposure:
+    def _first_default(self, grid: Grid, sets: Sets) -> Runoff:
         """`first_default` without the `added_hazard`."""
 
     @abc.abstractmethod
@@ -63,16 +63,16 @@ class Solvable(Model):
         """Arrays to work out on the host, which the laws then find as `grid.tables`."""
         return None
 
-    def first_default(self, grid: Grid, sets: Sets) -> Exposure:
+    def first_default(self, grid: Grid, sets: Sets) -> Runoff:
         """For each set, the chance that all its names live and, given loads, the rate of payout."""
-        exposure, curve = self._first_default(grid, sets), self.added_hazard
+        runoff, curve = self._first_default(grid, sets), self.added_hazard
         if curve is None:
-            return exposure
-        if sets.loads is not None and exposure.payout is not None:
-            own_payout = exposure.outstanding * (sets.loads @ curve.at(grid.inside))
-            exposure = exposure._replace(payout=exposure.payout + own_payout)
+            return runoff
+        if sets.loads is not None and runoff.payout is not None:
+            own_payout = runoff.outstanding * (sets.loads @ curve.at(grid.inside))
+            runoff = runoff._replace(payout=runoff.payout + own_payout)
         own_survival = jnp.exp(-(sets.members @ curve.integral(grid.times)))
-        return jax.tree.map(lambda values: values * own_survival, exposure)
+        return jax.tree.map(lambda values: values * own_survival, runoff)
 
     def staggered(
         self, times: Float[Any, "set name"], paid: Float[Any, "set"], level: int = 0
@@ -84,12 +84,12 @@ class Solvable(Model):
         chance, curve = jax.vmap(self._staggered)(times, paid), self.added_hazard
         return chance if curve is None else chance * jnp.exp(-curve.integral_each(times).sum(1))
 
-    def marginal(self, grid: Grid) -> Exposure:
+    def marginal(self, grid: Grid) -> Runoff:
         """The first name's survival and its rate of default, in one row."""
         first = np.eye(1, len(self.names))
         return default_rate(grid, self.first_default(grid, Sets(first, 0 * first)))
 
-    def marginals(self, grid: Grid) -> Exposure:
+    def marginals(self, grid: Grid) -> Runoff:
         """The same for each name."""
         count = len(self.names)
         if count == 1:

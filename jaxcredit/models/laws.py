@@ -35,7 +35,7 @@ class Sets(NamedTuple):
         return self.references + self.guards
 
 
-class Exposure(NamedTuple):
+class Runoff(NamedTuple):
     """At the nodes of a grid: the expected `outstanding` notional, and the expected rate of `payout`."""
 
     outstanding: Float[Array, "*batch time"]
@@ -43,10 +43,10 @@ class Exposure(NamedTuple):
     payout: Float[Array, "*batch time"] | None
 
 
-def default_rate(grid: Grid, exposure: Exposure) -> Exposure:
-    """The exposure that pays out whatever its outstanding notional, of 1 today, loses."""
-    rate = -grid.derivative(exposure.outstanding, 1.0)
-    return exposure._replace(payout=rate if exposure.rated is None else rate - exposure.rated)
+def default_rate(grid: Grid, runoff: Runoff) -> Runoff:
+    """The runoff that pays out whatever its outstanding notional, of 1 today, loses."""
+    rate = -grid.derivative(runoff.outstanding, 1.0)
+    return runoff._replace(payout=rate if runoff.rated is None else rate - runoff.rated)
 
 
 class Shocks(NamedTuple):

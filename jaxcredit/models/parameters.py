@@ -36,7 +36,7 @@ class Slot(NamedTuple):
 
 def slots(model: Model) -> dict[str, Slot]:
     """The model's arrays, under keys such as `name.intensity` and `discount.rate`."""
-    found, keys = {}, keys_of(model)
+    by_key, keys = {}, keys_of(model)
     for leaf, (route, value) in enumerate(jax.tree.leaves_with_path(model)):
         if getattr(route[-1], "name", "") in _AXES:
             continue
@@ -47,8 +47,8 @@ def slots(model: Model) -> dict[str, Slot]:
         ]
         if words[0] in keys:
             words.insert(0, "name" if keys[words[0]].scope == "name" else "model")
-        found[".".join(["name" if words[0] == "names" else words[0], *words[1:]])] = Slot(leaf, value.shape)
-    return found
+        by_key[".".join(["name" if words[0] == "names" else words[0], *words[1:]])] = Slot(leaf, value.shape)
+    return by_key
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,8 +97,8 @@ def _absent(model: Model) -> dict[str, str]:
     """Keys that the model leaves out, with their fields."""
     rules = keys_of(model)
     fields = [name for name in rules if getattr(model, name) is None and model.absent_value(name) is not None]
-    found = {("name." if rules[name].scope == "name" else "model.") + name: name for name in fields}
-    return found | ({"name.hazard": "hazard"} if model.names.hazard is None else {})
+    left_out = {("name." if rules[name].scope == "name" else "model.") + name: name for name in fields}
+    return left_out | ({"name.hazard": "hazard"} if model.names.hazard is None else {})
 
 
 def exposed(model: Kind, paths: Iterable[str]) -> Kind:

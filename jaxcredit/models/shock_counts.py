@@ -50,11 +50,11 @@ def joint_law(
     half, inner = (*box[:-1], box[-1] // 2 + 1), 1 - 1 / np.array(box)
     roots = np.vstack([np.exp(-2j * np.pi * np.indices(half).reshape(len(box), -1).T / np.array(box)), inner])
     psi = jax.lax.complex(jnp.tensordot(roots.real - 1, rates, 1), jnp.tensordot(roots.imag, rates, 1))
-    found = regime_law(model, grid, psi)
-    values = Split.of(found[:-1].reshape(*half, *found.shape[1:]))
+    transform = regime_law(model, grid, psi)
+    values = Split.of(transform[:-1].reshape(*half, *transform.shape[1:]))
     for length in box[:-1]:  # each axis in turn comes first
         values = inverse_transform(values, length).map(lambda x: jnp.moveaxis(x, 0, len(box) - 1))
     law = real_inverse_transform(values, box[-1])[tuple(np.roll(cells, 1, axis=1).T)]
     checks = np.stack([np.ones(len(cells)), np.prod(inner**cells, axis=1)]) @ law[..., -1].sum(1)
-    left_out, wrapped = checks - found[np.array([0, -1]), :, -1].real.sum(1)
+    left_out, wrapped = checks - transform[np.array([0, -1]), :, -1].real.sum(1)
     return law, 2 * (jnp.abs(left_out) + jnp.abs(wrapped))

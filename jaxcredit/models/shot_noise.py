@@ -15,7 +15,7 @@ from jaxcredit.models.fitting import BY_HAZARD, ONE_NAME, Rule, Setting, Templat
 from jaxcredit.models.interfaces import Sampled
 from jaxcredit.models.jumps import JumpLaw, jump_law
 from jaxcredit.models.keys import columns, option, parameter
-from jaxcredit.models.laws import Exposure, Path, Sets
+from jaxcredit.models.laws import Path, Runoff, Sets
 from jaxcredit.numerics import decay
 from jaxcredit.numerics.events import Arrivals, Chain, draw_arrivals, draw_chain
 from jaxcredit.numerics.grid import INTEGRAL, NODES, Grid
@@ -201,15 +201,17 @@ class ShotNoise(AffineModel, Sampled):
     def tables(self, grid: Grid) -> Any:
         return contagion.diagonals(grid) if self.contagious and len(self.names) == 2 else None
 
-    def first_default(self, grid: Grid, sets: Sets) -> Exposure:
+    def first_default(self, grid: Grid, sets: Sets) -> Runoff:
         """Under contagion, sets that are traced must hold every name."""
         if not self.contagious or len(self.names) > 2 or not isinstance(sets.members, np.ndarray):
             return super().first_default(grid, sets)
         loads = None if sets.loads is None else jnp.pad(sets.loads, ((0, 1), (0, 0)))
-        found = super().first_default(
+        uninfected = super().first_default(
             grid, Sets(np.vstack([sets.references, [1, 1]]), np.vstack([sets.guards, [0, 0]]), loads)
         )
-        asked, both = (jax.tree.map(lambda x, rows=rows: x[rows], found) for rows in (np.s_[:-1], np.s_[-1:]))
+        asked, both = (
+            jax.tree.map(lambda x, rows=rows: x[rows], uninfected) for rows in (np.s_[:-1], np.s_[-1:])
+        )
         return contagion.with_survivors(self, self._infection, grid, sets, asked, both)
 
     def expected_events(self, horizon: float) -> tuple[float, ...]:

@@ -82,8 +82,8 @@ def _in_columns(f: Callable[[Array], Any], miss: Float[Array, "name batch"]) -> 
     if batch <= 1.5 * width:
         return f(miss)
     parts = jnp.pad(miss, ((0, 0), (0, -batch % width)), constant_values=1.0).reshape(names, -1, width)
-    found = jax.lax.map(jax.checkpoint(f), parts.swapaxes(0, 1))
-    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1)[..., :batch], found)
+    by_part = jax.lax.map(jax.checkpoint(f), parts.swapaxes(0, 1))
+    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1)[..., :batch], by_part)
 
 
 def _stacked(product: Split) -> Float[Array, "k batch"]:

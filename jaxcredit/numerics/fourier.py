@@ -31,15 +31,15 @@ def inverse_transform(values: Split, size: int) -> Split:
     shape, flat = values.real.shape, values.map(lambda x: x.reshape(len(x), -1) / size)
     inner = max(n for n in range(1, math.isqrt(size) + 1) if size % n == 0)
     if size <= _LARGEST_DIRECT or inner == 1:
-        found = _product("nk,kb->nb", _turns(size, shape[0], size), flat)
+        transformed = _product("nk,kb->nb", _turns(size, shape[0], size), flat)
     else:
         outer = size // inner
         blocks = flat.map(lambda x: jnp.pad(x, ((0, -len(x) % inner), (0, 0))).reshape(-1, inner, x.shape[1]))
         first = _product("nk,kjb->njb", _turns(outer, len(blocks.real), outer), blocks)
-        found = _product(
+        transformed = _product(
             "mj,njb->mnb", _turns(inner, inner, inner), first * _turns(outer, inner, size)[..., None]
         )
-    return found.map(lambda x: x.reshape(size, *shape[1:]))
+    return transformed.map(lambda x: x.reshape(size, *shape[1:]))
 
 
 def real_inverse_transform(values: Split, size: int) -> Float[Array, "size *batch"]:

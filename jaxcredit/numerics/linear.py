@@ -35,8 +35,8 @@ def batch_last(f: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
             return jnp.moveaxis(y.reshape(*y.shape[:at], -1, size, *y.shape[at + 1 :]), axis, 0)
 
         system = jax.tree.map(joined, system, is_mapped[0]) if whole else system
-        found = jax.tree.map(parted, mapped(system, jax.tree.map(joined, sides, is_mapped[1])))
-        return found, jax.tree.map(lambda _: True, found)
+        solutions = jax.tree.map(parted, mapped(system, jax.tree.map(joined, sides, is_mapped[1])))
+        return solutions, jax.tree.map(lambda _: True, solutions)
 
     return mapped
 

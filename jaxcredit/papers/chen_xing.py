@@ -57,11 +57,11 @@ def tables(paths: int = 0, seed: int = 0) -> Tables:
         value = float(price(_model(2, jump_rate=rate, as_published=True), _w1()).spread)
         rows.append(compared(f"jump rate {rate:.2f}", printed, value, 1e-12))
         if paths:
-            found = price(_model(2, jump_rate=rate), _w1(), method="simulation", paths=paths, seed=seed)
+            sampled = price(_model(2, jump_rate=rate), _w1(), method="simulation", paths=paths, seed=seed)
             rows[-1] |= {
                 "paper_simulation": simulated,
-                "simulation": float(found.spread),
-                "standard_error": float(found.standard_error.spread),
+                "simulation": float(sampled.spread),
+                "standard_error": float(sampled.standard_error.spread),
             }
     return {"Chen & Xing, Table 1: W1": rows}
 
@@ -81,9 +81,10 @@ def _both(key: str, values: np.ndarray) -> Lines:
 
 def _by_size(sellers: dict[str, Any]) -> Lines:
     baskets = [_w1(references=[f"B{i + 1}" for i in range(n + 1)], **sellers) for n in range(_MOST)]
-    found = {label: price(_model(_MOST, jump_rate=rate), baskets) for label, rate in _MODELS.items()}
+    by_model = {label: price(_model(_MOST, jump_rate=rate), baskets) for label, rate in _MODELS.items()}
     return {
-        label: np.array([float(x.spread) for x in results.values()]) * 1e4 for label, results in found.items()
+        label: np.array([float(x.spread) for x in results.values()]) * 1e4
+        for label, results in by_model.items()
     }
 
 
@@ -116,8 +117,8 @@ def _prices(two_sellers: Lines) -> Iterator[Chart]:
 def _slopes() -> Iterator[Chart]:
     levels, slope, before = np.linspace(0.05, 1.0, 20), jax.jit(jax.grad(lambda m: _pricer()(m).spread)), None
     for number, (label, rate) in enumerate(_MODELS.items(), 5):
-        found = np.array([slope(_model(intensity=x, jump_rate=rate)).intensity for x in levels])
-        reference, seller, other = found[:, 0], found[:, -2], found[:, -1]
+        deltas = np.array([slope(_model(intensity=x, jump_rate=rate)).intensity for x in levels])
+        reference, seller, other = deltas[:, 0], deltas[:, -2], deltas[:, -1]
         claims = {
             "dW1/dλ is positive for a reference": above(reference, 0),
             "dW1/dλ is negative for this seller, C": above(0, seller),

@@ -48,14 +48,14 @@ def _model(
 
 def _spreads(pricer: Pricer, axis: str) -> Spreads:
     moved, scaled = ("q", "common") if axis == "q" else ("decay", "size")
-    found = [
+    priced = [
         pricer(_model(start, **{moved: x, scaled: factor}))
         for start in (0, 1)
         for factor in _FACTORS
         for x in _AXES[axis]
     ]
     spreads = {
-        key: 1e4 * np.array([float(each[key].spread) for each in found]).reshape(2, len(_FACTORS), -1)
+        key: 1e4 * np.array([float(each[key].spread) for each in priced]).reshape(2, len(_FACTORS), -1)
         for key in _PRODUCTS
     }
     return {

@@ -68,12 +68,12 @@ def _priced(
 
 
 def tables() -> Tables:
-    found: Tables = {}
+    by_title: Tables = {}
     for number, (figure, cases, printed) in _PRINTED.items():
         product, scale, label = (
             ("swap", 1e4, "CDS rate (bp)") if figure == "spread" else ("pair", 1, figure.replace("_", " "))
         )
-        found[f"Jang, Table {number}: {label}"] = [
+        by_title[f"Jang, Table {number}: {label}"] = [
             compared(
                 f"{key.replace('_', ' ')} {x:g}",
                 text,
@@ -82,4 +82,4 @@ def tables() -> Tables:
             )
             for (key, x), text in zip(cases, printed.split(), strict=True)
         ]
-    return found
+    return by_title

@@ -46,10 +46,10 @@ def _models() -> dict[str, Model]:
 
 def charts() -> Iterator[Chart]:
     tranches = {f"{100 * low:g}-{100 * high:g}%": Tranche(5, low, high) for low, high in pairwise(_POINTS)}
-    found = {
+    priced = {
         label: price(model, {**tranches, "count": DefaultCount(5)}) for label, model in _models().items()
     }
-    laws = {label: np.asarray(results["count"].probabilities)[:84] for label, results in found.items()}
+    laws = {label: np.asarray(results["count"].probabilities)[:84] for label, results in priced.items()}
     losses, title = 100 * 0.6 * np.arange(84) / _NAMES, f"{_NAMES} names, 5 years"
     yield Chart(
         "loss_distribution",
@@ -62,7 +62,7 @@ def charts() -> Iterator[Chart]:
     )
     spreads = {
         label: np.array([1e4 * float(results[key].spread) for key in tranches])
-        for label, results in found.items()
+        for label, results in priced.items()
     }
     yield Chart(
         "tranche_spreads", title, "tranche", "spread (bp)", list(tranches), {"": spreads}, logarithmic=True

@@ -295,12 +295,15 @@ def positions(
     key: str = "references",
     **parties: Sequence[str | None],
 ) -> list[tuple[int, ...]]:
-    """The positions of the references, then of each kind of party. References default to all other names."""
+    """The positions of the references, then of each kind of party.
+
+    References default to all other names, which `["*"]` also means.
+    """
     roles = [
         tuple(names.index(name, role) for name in ids if name is not None) for role, ids in parties.items()
     ]
     taken = [position for group in roles for position in group]
-    if references is None:
+    if references is None or tuple(references) == ("*",):
         pool = tuple(i for i in range(len(names)) if i not in taken)
     else:
         pool = tuple(names.index(name, key) for name in references)

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxcredit.market.discount import Discount
 from jaxcredit.market.schedule import Schedule
-from jaxcredit.models.laws import Exposure
+from jaxcredit.models.laws import Runoff
 from jaxcredit.models.regimes import Regimes
 from jaxcredit.models.switching import regime_discount
 from jaxcredit.numerics.arrays import namespace
@@ -23,13 +23,13 @@ class LegWeights(NamedTuple):
     rated: Float[Any, "*swap time"]
     constant: Float[Any, "*swap"]
 
-    def legs(self, exposure: Exposure) -> tuple[Float[Array, "*batch"], Float[Array, "*batch"]]:
-        """The protection leg and the annuity, with the exposure's axes before the swaps'."""
-        assert exposure.payout is not None
-        annuity = exposure.outstanding @ self.outstanding.T
-        if exposure.rated is not None:
-            annuity += exposure.rated @ self.rated.T
-        return exposure.payout @ self.payout.T, annuity + jnp.broadcast_to(self.constant, annuity.shape)
+    def legs(self, runoff: Runoff) -> tuple[Float[Array, "*batch"], Float[Array, "*batch"]]:
+        """The protection leg and the annuity, with the runoff's axes before the swaps'."""
+        assert runoff.payout is not None
+        annuity = runoff.outstanding @ self.outstanding.T
+        if runoff.rated is not None:
+            annuity += runoff.rated @ self.rated.T
+        return runoff.payout @ self.payout.T, annuity + jnp.broadcast_to(self.constant, annuity.shape)
 
 
 def leg_weights(grid: Grid, schedule: Schedule, discount: Discount) -> LegWeights:

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from jaxcredit.errors import InputError, unknown
 from jaxcredit.market import dates
 from jaxcredit.market.schedule import Schedule, delayed, standard_schedule
-from jaxcredit.models.laws import Exposure
+from jaxcredit.models.laws import Runoff
 from jaxcredit.models.names import Names, Roster
 from jaxcredit.products.base import Product, Real, Regular, moment, real, sole_reference
 from jaxcredit.products.flat_curves import Table, annuities, settlement_of
@@ -134,7 +134,7 @@ class Option(Product):
     def underlying(self, answers: Sequence[Answer]) -> Underlying:
         clock, schedule, law = self.clock, self._stand_in.schedule, answers[0]
         assert law.payout is not None
-        protection, annuity = clock.legs(schedule).legs(Exposure(*law[:3]))
+        protection, annuity = clock.legs(schedule).legs(Runoff(*law[:3]))
         payments = jnp.stack([settlement_of(schedule), self._stand_in.spot.settlement + 0 * annuity])
         discount, settled = clock.discount.factor(payments)
         annuity += schedule.rebate * discount * (1 - clock.at(schedule.begin, law.outstanding))

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from jaxcredit.errors import InputError
 from jaxcredit.market.calendars import checked_calendar
 from jaxcredit.market.schedule import Schedule
-from jaxcredit.models.laws import Exposure
+from jaxcredit.models.laws import Runoff
 from jaxcredit.models.names import Names, Roster
 from jaxcredit.products.base import Product, Real, Regular, real
 from jaxcredit.products.queries import Answer, Marginals, Query
@@ -103,7 +103,7 @@ class Standard(Product):
 
     def _legs(self, answer: Answer, standing: Any = 1.0) -> Float[Array, "2"]:
         """At cash settlement: the protection leg, and the annuity net of the rebate on what stands today."""
-        protection, annuity = self.clock.legs(self.schedule).legs(Exposure(*answer[:3]))
+        protection, annuity = self.clock.legs(self.schedule).legs(Runoff(*answer[:3]))
         settlement = self.schedule.settlement[None]
         outside, inside = self.clock.discount.factor(settlement)[0], self.clock.regime_discount(settlement)[0]
         annuity += self.schedule.rebate * outside * (1 - inside * standing)

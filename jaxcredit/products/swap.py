@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxcredit.errors import InputError
 from jaxcredit.market.schedule import Schedule
-from jaxcredit.models.laws import Exposure
+from jaxcredit.models.laws import Runoff
 from jaxcredit.products.base import Product, Real, Regular, moment, real
 from jaxcredit.products.queries import Answer
 
@@ -70,12 +70,12 @@ class Swap(Product):
     def reads_points(self) -> bool:
         return self.start is not None or (not self.accrued and self.frequency != "continuous")
 
-    def exposure(self, answers: Sequence[Answer]) -> Exposure:
+    def runoff(self, answers: Sequence[Answer]) -> Runoff:
         """What the premium is paid on, and what the protection pays."""
-        return Exposure(*answers[0][:3])
+        return Runoff(*answers[0][:3])
 
     def moments(self, answers: Sequence[Answer]) -> Float[Array, "moment"]:
-        return jnp.stack(self.clock.legs(self.schedule).legs(self.exposure(answers)))
+        return jnp.stack(self.clock.legs(self.schedule).legs(self.runoff(answers)))
 
     def figures(self, moments: Float[Array, "moment"]) -> SwapFigures:
         protection, annuity = moments[0], moments[1]

@@ -31,7 +31,7 @@ _NOT_FINITE = "a derivative is not finite: a parameter sits where the model is n
 
 @dataclass(frozen=True, repr=False)
 class Sensitivities(Tabular):
-    """`found["W1"]["name.B1.intensity"]` is a derivative: a number, or an array shaped like the parameter."""
+    """`slopes["W1"]["name.B1.intensity"]` is a number, or an array that is shaped like the parameter."""
 
     derivatives: dict[str, dict[str, np.ndarray]]
     standard_error: dict[str, dict[str, np.ndarray]]
@@ -48,12 +48,12 @@ class Sensitivities(Tabular):
         def plain(table: dict[str, np.ndarray]) -> dict[str, Any]:
             return {path: value.tolist() for path, value in table.items()}
 
-        found = {}
+        lines = {}
         for key, status in self.status.items():
-            found[key] = plain(self.derivatives[key]) if status == "ok" else {"status": status}
+            lines[key] = plain(self.derivatives[key]) if status == "ok" else {"status": status}
             if status == "ok" and key in self.standard_error:
-                found[key] |= {"method": "simulation", "standard_error": plain(self.standard_error[key])}
-        return found
+                lines[key] |= {"method": "simulation", "standard_error": plain(self.standard_error[key])}
+        return lines
 
     def _columns(self) -> dict[str, Any]:
         rows = self.rows()
@@ -127,8 +127,8 @@ def sensitivities(
     Examples:
         >>> import jaxcredit as jc
         >>> model = jc.Hazard(jc.Names(["A"], hazard=0.02))
-        >>> found = sensitivities(model, jc.Cds(5, frequency="continuous"), "name.A.hazard")
-        >>> round(float(found["cds"]["name.A.hazard"]), 9)
+        >>> slopes = sensitivities(model, jc.Cds(5, frequency="continuous"), "name.A.hazard")
+        >>> round(float(slopes["cds"]["name.A.hazard"]), 9)
         0.6
     """
     check_model(model)

@@ -218,7 +218,7 @@ class Sweeper:
 
 @dataclass(frozen=True)
 class Sweep(Tabular):
-    """`found["W1.spread"]` is an array with one axis for each entry of `axes`, in their order."""
+    """`grid["W1.spread"]` is an array with one axis for each entry of `axes`, in their order."""
 
     axes: dict[str, np.ndarray]
     values: dict[str, np.ndarray]
@@ -266,8 +266,8 @@ def sweep(
     Examples:
         >>> import jaxcredit as jc
         >>> model = jc.Hazard(jc.Names(["A"], hazard=0.02))
-        >>> found = sweep(model, jc.Cds(5), {"name.A.hazard": [0.01, 0.02, 0.03], "discount.rate": [0, 0.05]})
-        >>> found["cds.spread"].shape
+        >>> grid = sweep(model, jc.Cds(5), {"name.A.hazard": [0.01, 0.02, 0.03], "discount.rate": [0, 0.05]})
+        >>> grid["cds.spread"].shape
         (3, 2)
     """
     wrt = [wrt] if isinstance(wrt, str) else wrt

@@ -1,5 +1,6 @@
 """Optax in the loop, fits from a given model, and models from outside the package."""
 
+import datetime as dt
 import json
 from pathlib import Path
 
@@ -84,3 +85,22 @@ def test_an_exact_fit_has_fitted_dynamics_and_tomorrow_starts_from_it(tmp_path, 
     again = json.loads(capsys.readouterr().out)
     assert max(line["relative_rmse"] for line in again["curves"]) < 1e-7
     assert main([*common, "--start", str(tmp_path / "fit.toml"), "--model", "cev"]) == 2
+
+
+@pytest.mark.slow
+def test_a_history_in_one_batch_fits_each_day_as_it_would_alone():
+    def quotes(day):
+        date, scale = dt.date(2024, 5, 1 + day), 1 + 0.2 * day
+        layers = ((None, None, 0.006), (0.0, 0.05, 0.08), (0.05, 0.15, 0.014))
+        return [jc.TrancheQuote(5, low, high, scale * spread, date=date) for low, high, spread in layers]
+
+    def spreads(*days):
+        fit = jc.calibrate(
+            "common_shock", None, [x for day in days for x in quotes(day)], names=20, discount=0.03
+        )
+        assert fit.ok
+        return [float(jc.price(model, jc.Tranche(5, 0.02, 0.1)).spread) for model in fit.models]
+
+    assert spreads(0, 1, 2, 3) == pytest.approx(
+        [*spreads(0), *spreads(1), *spreads(2), *spreads(3)], rel=5e-3
+    )
