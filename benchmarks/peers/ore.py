@@ -1,6 +1,7 @@
 """Index options by Pedersen's model in ORE, the package `open-source-risk-engine`."""
 
 import datetime as dt
+import itertools
 import tempfile
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -40,18 +41,26 @@ def _set_market(inputs: Any, rate: float, spread: float, volatility: float) -> d
         "ZERO/RATE/USD/RATE/A365/20Y": rate,
         f"CDS/CREDIT_SPREAD/{CURVE}/SNRFOR/USD/5Y": spread,
         f"RECOVERY_RATE/RATE/{CURVE}/SNRFOR/USD": 0.4,
-        f"INDEX_CDS_OPTION/RATE_LNVOL/{CURVE}/1Y": volatility,
     }
-    zero_quote, spread_quote, recovery_quote, volatility_quote = quotes
+    zero_quote, spread_quote, recovery_quote = quotes
+    for expiry, strike in itertools.product(("1M", "2Y"), ("0.002", "0.02")):
+        quotes[f"INDEX_CDS_OPTION/RATE_LNVOL/{CURVE}/5Y/{expiry}/{strike}"] = volatility
     named = {"CurveDescription": "flat", "Currency": "USD"}
     segment = {"Direct": {"Type": "Zero", "Quotes": {"Quote": zero_quote}, "Conventions": "Z"}}
     rates = {"CurveId": "RATE", **named, "DiscountCurve": "", "Segments": segment}
     credit = {"CurveId": CURVE, **named, "Type": "SpreadCDS", "DiscountCurve": "Yield/USD/RATE"}
     credit |= {"DayCounter": "A365", "RecoveryRate": recovery_quote, "Quotes": {"Quote": spread_quote}}
-    smile = {"CurveId": CURVE, "CurveDescription": "flat", "Constant": {"Quote": volatility_quote}}
+    surface = {"Strikes": "*", "Expiries": "*", "Extrapolation": "true"}
+    surface |= {"TimeInterpolation": "Linear", "StrikeInterpolation": "Linear"}
+    surface |= {"TimeExtrapolation": "Flat", "StrikeExtrapolation": "Flat"}
+    smile = {"CurveId": CURVE, "CurveDescription": "flat", "StrikeSurface": surface}
+    smile |= {"Terms": {"Term": {"Label": "5Y", "Curve": f"Default/USD/{CURVE}"}}, "DayCounter": "A365"}
     curves = {
         "YieldCurves": {"YieldCurve": rates},
-        "DefaultCurves": {"DefaultCurve": credit | {"Conventions": "S"}},
+        "DefaultCurves": {
+            "DefaultCurve": credit
+            | {"Conventions": "S", "StartDate": "2024-03-20", "IndexTerm": "5Y", "RunningSpread": 0.01}
+        },
         "CDSVolatilities": {"CDSVolatility": smile | {"StrikeType": "Spread"}},
     }
     used = {

@@ -25,7 +25,7 @@ from jaxcredit.models.fitting import Setting
 from jaxcredit.models.interfaces import Solvable
 from jaxcredit.models.parameters import checked
 from jaxcredit.numerics.arrays import bucket, rows_of, tolerance
-from jaxcredit.numerics.batching import chunk_rows
+from jaxcredit.numerics.batching import chunk_rows, on_all_devices
 from jaxcredit.numerics.grid import make_grid
 
 _TOO_ABRUPT = "the fitted survival curve falls too abruptly to be priced accurately; check the quotes"
@@ -119,7 +119,9 @@ def fit_each(curves: Curves, request: Request) -> Fit:
     space, template = coordinates.space, restored(coordinates.space.template, ("name",), discount)
     check_marginals(template)
     weights = np.where(quotes.quoted, curves.weights[usable], 0.0)
-    problems = _Curves(CurveResiduals(space, _legs(contracts, template, 0)), own, weights, chunk)
+    problems = _Curves(
+        on_all_devices(CurveResiduals(space, _legs(contracts, template, 0))), own, weights, chunk
+    )
     search = request.search(1, 1e-5, 4, trial_steps=14, usual_steps=400, floor=1e-4, caution=10.0)
     descent, moving = at_rest(len(usable), 0), np.ones(space.size, bool)
     if space.size:

@@ -82,7 +82,7 @@ def descend(
     descents = jax.tree.map(np.array, over_rows(first, aim, (problems.weights[numbers], theta), len(numbers)))
     step, until = Step(advance, (optimizer,), problems.chunk, problems.rounds), 0
     while (rows := np.flatnonzero(descents.running(aim.until))).size:
-        until += 8 + until // 3
+        until += max(8, min(int(aim.until), 16) - until) + until // 3
         now = aim._replace(until=np.minimum(np.asarray(until), aim.until)[...])
         advanced = _advanced(problems, step, now, numbers[rows], rows_of(descents, rows))
         for whole, part in zip(jax.tree.leaves(descents), jax.tree.leaves(advanced), strict=True):

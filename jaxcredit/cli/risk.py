@@ -4,7 +4,7 @@ examples:
   jaxcredit risk deal.toml
   jaxcredit risk deal.toml --wrt 'name.*.intensity' --wrt model.correlation
   jaxcredit risk deal.toml --wrt 'product.*.maturity'
-  jaxcredit risk fitted.toml netting.toml --quotes curves.csv
+  jaxcredit risk fitted.toml netting.toml --quotes curves.csv --figure cva
   jaxcredit risk trades.csv --desk --quotes curves.csv --rate 0.04 --date 2025-04-01 --table risk.csv
   jaxcredit risk skew.toml trades.csv --desk --quotes curves.csv --scenarios moves.csv --report desk.html
 """
@@ -55,7 +55,9 @@ def _load(args: argparse.Namespace) -> tuple["Deal", "Curves | None", bool]:
         deal, quotes = arguments.load(args, "desk", [args.scenarios])
         if asked or _is_standard(deal):
             return deal, quotes, True
-    return *arguments.load(args, "prices" if own else "refit"), False
+    return *arguments.load(
+        args, "refit" if not args.wrt and args.figure in (None, "cva") else "prices"
+    ), False
 
 
 def run(args: argparse.Namespace) -> int:

@@ -233,7 +233,9 @@ def assemble(tables: dict[str, Any], sources: Sources, today: Today, use: Use = 
     names = Roster(model.names.ids or (quotes.names if quotes else ()), model.names.defaulted)
     products, agreements = _products(tables["product"], sources, date, names)
     if agreements and use == "desk":
-        sources.notes.append("desk risk leaves out the counterparties; `price` gives their CVA")
+        sources.notes.append(
+            "desk risk leaves out the counterparties; `price` gives their CVA, and --figure cva its risk"
+        )
     elif agreements:
         products = with_netting_sets(model, Book.of(products), agreements, sources.notes)
     if faults and products:

@@ -60,7 +60,12 @@ def on_all_devices(tree: Any) -> Any:
     """A copy on every device, so that repeated calls of `over_devices` need not make one."""
     if jax.process_count() > 1:
         return tree
-    return jax.device_put(tree, NamedSharding(row_mesh(all_devices()), PartitionSpec()))
+    everywhere = NamedSharding(row_mesh(all_devices()), PartitionSpec())
+    leaves, structure = jax.tree.flatten(tree)
+    absent = [i for i, leaf in enumerate(leaves) if getattr(leaf, "sharding", None) != everywhere]
+    for i, leaf in zip(absent, jax.device_put([leaves[i] for i in absent], everywhere), strict=True):
+        leaves[i] = leaf
+    return jax.tree.unflatten(structure, leaves)
 
 
 def all_devices() -> tuple[Any, ...]:

@@ -74,12 +74,12 @@ class Basket(Swap):
         contract = Kth(references, int(self.rank), seller + buyer, Pays(loss=1 / (len(others) + 1)))
         return (contract, Kth(contract.names + others, pays=UNIT)) if self.convention else (contract,)
 
-    def runoff(self, answers: Sequence[Answer]) -> Runoff:
+    def exposure(self, answers: Sequence[Answer]) -> Runoff:
         return Runoff(answers[-1].outstanding, answers[-1].rated, answers[0].payout)
 
     def moments(self, answers: Sequence[Answer]) -> Float[Array, "moment"]:
         weights = self.clock.legs(self.schedule)
-        protection, annuity = weights.legs(self.runoff(answers))
+        protection, annuity = weights.legs(self.exposure(answers))
         if self.convention:
             annuity += answers[1].payout @ weights.payout
         return jnp.stack([protection, annuity])

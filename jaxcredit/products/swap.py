@@ -70,12 +70,12 @@ class Swap(Product):
     def reads_points(self) -> bool:
         return self.start is not None or (not self.accrued and self.frequency != "continuous")
 
-    def runoff(self, answers: Sequence[Answer]) -> Runoff:
+    def exposure(self, answers: Sequence[Answer]) -> Runoff:
         """What the premium is paid on, and what the protection pays."""
         return Runoff(*answers[0][:3])
 
     def moments(self, answers: Sequence[Answer]) -> Float[Array, "moment"]:
-        return jnp.stack(self.clock.legs(self.schedule).legs(self.runoff(answers)))
+        return jnp.stack(self.clock.legs(self.schedule).legs(self.exposure(answers)))
 
     def figures(self, moments: Float[Array, "moment"]) -> SwapFigures:
         protection, annuity = moments[0], moments[1]

@@ -65,7 +65,7 @@ def test_risk_reaches_the_quotes_through_a_dynamic_models_fit(capsys):
         == 0
     )
     capsys.readouterr()
-    assert main(f"risk m.toml trades.csv {MARKET} --json".split()) == 0
+    assert main(f"risk m.toml trades.csv {MARKET} --figure cva --json".split()) == 0
     hedges = json.loads(capsys.readouterr().out)
     assert main(f"risk trades.csv {MARKET} --json".split()) == 0
     cs01 = json.loads(capsys.readouterr().out)["t"]["bucketed_cs01"]["5Y"]

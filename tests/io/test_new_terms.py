@@ -34,7 +34,10 @@ def test_a_mixed_blotter_and_its_deal_file(tmp_path):
     model = jc.GaussianCopula(
         deal.model.replace(defaulted=["IG4"]).names, base_correlation=skew, stochastic_recovery=True
     )
-    products = {**deal.products, "set": jc.NettingSet(["name"], "IG2", threshold=1e5, id="set")}
+    products = {
+        **deal.products,
+        "set": jc.NettingSet(["name"], "IG2", threshold=1e5, id="set", valuation_date=deal.valuation_date),
+    }
     jc.save_deal(tmp_path / "deal.toml", model, products)
     again = jc.load_deal(tmp_path / "deal.toml")
     assert again.products == products and repr(again.model) == repr(model)
