@@ -48,7 +48,7 @@ docs: .venv/.installed
 	"$(BIN)/python" -m pip install -q -e '.[docs]'
 	rm -rf build/manual && mkdir -p build/manual
 	cp -R README.md docs examples calibration build/manual
-	"$(BIN)/mkdocs" build --strict --quiet
+	"$(BIN)/mkdocs" build --strict
 	@echo "Open build/site/index.html."
 
 bench: .venv-bench/.installed

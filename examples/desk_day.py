@@ -51,7 +51,7 @@ gains = jc.revalue(deal.model, deal.products, scenarios, curves).total
 
 # %%
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
-totals[["cs01 1Y", "cs01 3Y", "cs01 5Y"]].plot.bar(ax=left, rot=0, ylabel="gain from 1 bp more")
+totals[["cs01 1Y", "cs01 3Y", "cs01 5Y"]].dropna().plot.bar(ax=left, rot=0, ylabel="gain from 1 bp more")
 right.bar(list(gains), [gain / 1000 for gain in gains.values()])
 right.set(ylabel="the book's gain, in thousands")
 figure.savefig("desk_day.png")

@@ -45,7 +45,8 @@ levels = np.linspace(0.02, 0.3, 30)
 slopes = jc.batched(deltas)(levels)
 
 # %% [markdown]
-# A riskier reference makes the protection dearer, and a riskier seller makes it cheaper.
+# A riskier reference makes the protection dearer. The seller matters far less, as its default stops the
+# premium too, and the other seller not at all. `convention="chen_xing"` takes the paper's own premium leg.
 
 # %%
 figure, axes = plt.subplots(layout="constrained")

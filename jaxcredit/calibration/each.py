@@ -122,7 +122,7 @@ def fit_each(curves: Curves, request: Request) -> Fit:
     problems = _Curves(
         on_all_devices(CurveResiduals(space, _legs(contracts, template, 0))), own, weights, chunk
     )
-    search = request.search(1, 1e-5, 4, trial_steps=14, usual_steps=400, floor=1e-4, caution=10.0)
+    search = request.search(1, 1e-5, 4, trial_steps=12, usual_steps=400, floor=1e-4, caution=10.0)
     descent, moving = at_rest(len(usable), 0), np.ones(space.size, bool)
     if space.size:
         starts = coordinates.starts(search.starts, request.seed, request.start is not None)

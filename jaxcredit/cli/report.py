@@ -96,7 +96,7 @@ def save(
         if failed
         else f"All {count:,} {items} are ok."
     )
-    verdict += f" There are {len(said['warning']):,} warning(s)." * bool(said["warning"])
+    verdict += " Read the warnings below." * bool(said["warning"])
     written = [getattr(args, key, None) for key in ("out", "table", "totals", "scenario_table", "plot")]
     page = [listing("Warnings", said["warning"], "There were none."), *sections]
     page += records("Files", _files("input", inputs) + _files("output", written))

@@ -44,7 +44,7 @@ def picture(title: str, draw: Callable[[io.BytesIO], None]) -> Section:
 def _cells(values: Sequence[Any]) -> list[Cell]:
     """Amounts in currency get two decimals, and other numbers six digits."""
     numbers = [abs(x) for x in values if isinstance(x, float) and math.isfinite(x)]
-    large, cells = max(numbers, default=0.0) >= 1000, []
+    large, cells = max(numbers, default=0.0) > 200, []
     for value in values:
         if value is None or value != value:
             cells.append(("", ""))

@@ -119,7 +119,7 @@ class BaseCorrelation(Printed, eqx.Module):
         faults = {"negative": thin < -1e-4, "not concave": np.append(False, np.diff(thin) > 1e-3)}
         return [
             f"the base correlations make expected loss {what} at {points[:-1][where][0]:.1%}"
-            + f" and {where.sum() - 1} more points to {points[:-1][where][-1]:.1%}" * int(where.sum() > 1)
+            + f" and elsewhere up to {points[:-1][where][-1]:.1%}" * int(where.sum() > 1)
             + "; tranches that end near there may admit arbitrage"
             for what, where in faults.items()
             if where.any()

@@ -44,6 +44,7 @@ def test_large_systems_are_solved_in_blocks():
     )
 
 
+@pytest.mark.slow
 def test_the_users_optimizer_drives_the_fit():
     def fit(**options):
         return jc.calibrate("vasicek", CURVES, discount=0.02, each=True, **options)
@@ -69,6 +70,7 @@ def test_a_model_from_outside_the_package_calibrates():
         np.testing.assert_allclose(spreads_of(fit.model, [1, 3, 5, 10]), curves.spreads, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_an_exact_fit_has_fitted_dynamics_and_tomorrow_starts_from_it(tmp_path, capsys):
     two = tmp_path / "two.csv"
     two.write_text("\n".join(QUOTES.read_text().splitlines()[:3]))

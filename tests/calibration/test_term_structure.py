@@ -36,6 +36,7 @@ def scaled(quotes, row, factor):
     ]
 
 
+@pytest.mark.slow
 def test_a_term_structure_takes_steps_and_its_hedges_match_bump_and_refit():
     quotes, bespoke = quotes_of(TRUTH)[:3] + quotes_of(TRUTH)[4:7], jc.Tranche(5, 0.05, 0.2, coupon=0.02)
 
@@ -68,6 +69,7 @@ def test_conflicts_are_named(row, factor, cause):
     assert any(cause in each.text for each in found) if cause else not found
 
 
+@pytest.mark.slow
 def test_the_gap_to_the_index_is_taken_as_a_basis():
     quotes = scaled(quotes_of(TRUTH.replace(shock_recovery=None)), 3, 0.8)[:4]
     with pytest.warns(jc.ModelWarning, match="do not add up to the 3Y index"):

@@ -36,7 +36,7 @@ def assert_within_noise(exact, simulated, *figures):
 
 @pytest.mark.parametrize(
     "kind",
-    ["common_shock", "vasicek", *(pytest.param(x, marks=SLOW) for x in ("shot_noise", "thinning", "cev"))],
+    ["common_shock", *(pytest.param(x, marks=SLOW) for x in ("vasicek", "shot_noise", "thinning", "cev"))],
 )
 def test_without_the_positive_part_cva_is_what_a_defaultable_seller_takes_away(kind):
     model = example(kind)
@@ -91,6 +91,7 @@ def test_an_index_of_equal_names_against_its_simulation():
     assert exact["netting_set"].value == approx(exact["netting_set 1"].clean_upfront, abs=1e-8)
 
 
+@pytest.mark.slow
 def test_with_independent_names_there_is_no_wrong_way_risk():
     model = jc.Hazard(
         jc.Names(["A", "C", "B"], hazard=jc.Piecewise([1, 3], [[0.1, 0.2], [0.02, 0.05], [0.1, 0.1]]))
@@ -148,6 +149,7 @@ def test_put_call_parity(kind):
     assert results["payer"].implied_volatility == approx(results["receiver"].implied_volatility, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_an_index_option_has_the_volatility_that_reprices_it():
     terms = {"coupon": 0.01, "references": list("ABDEFGHIJKLM"), "valuation_date": TODAY, "strike": 0.025}
     option = jc.IndexOption("3Y", expiry="2024-11-20", type="payer", **terms)

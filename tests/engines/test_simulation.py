@@ -4,6 +4,7 @@ import pytest
 import jaxcredit as jc
 from jaxcredit.engines import simulation
 from tests.examples import REGIMES, example
+from tests.marks import cases
 
 WRT = {
     "shot_noise": [
@@ -17,7 +18,7 @@ WRT = {
 }
 
 
-@pytest.mark.parametrize("kind", WRT)
+@pytest.mark.parametrize("kind", cases(WRT, slow=["shot_noise", "vasicek"]))
 def test_derivatives_in_rates_of_events_are_unbiased(kind):
     model, basket = example(kind, regimes=REGIMES if kind == "shot_noise" else None), jc.Basket(3, rank=2)
     exact = jc.sensitivities(model, basket, WRT[kind])["basket"]
@@ -56,6 +57,7 @@ def test_a_large_gaussian_pool_simulates_on_two_devices():
     )
 
 
+@pytest.mark.slow
 def test_a_seeds_result_does_not_depend_on_the_paths_in_flight(monkeypatch):
     def spread(paths_in_flight):
         monkeypatch.setattr(simulation, "in_flight", lambda _: paths_in_flight)

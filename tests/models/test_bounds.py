@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 import jaxcredit as jc
 from tests.examples import IDS, KINDS
+from tests.marks import cases
 
 CHANCE, RATE, SIZE = [0.0, 0.3, 1.0], [0.0, 0.5, 3.0], [0.0, 0.1]
 REVERTING = {"intensity": SIZE, "mean_reversion": [0.0, 1.0, 50.0], "long_run": SIZE, "jump_size": SIZE}
@@ -57,7 +58,7 @@ def model_of(kind, values, order=(0, 1, 2, 3)):
     return getattr(jc, kind.title().replace("_", ""))(names, **values)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", cases(KINDS, slow=["gaussian_copula", "vasicek"]))
 @settings(max_examples=20)
 @given(data=st.data())
 def test_laws_and_gradients(kind, data):

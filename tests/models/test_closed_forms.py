@@ -93,6 +93,7 @@ def test_a_general_elasticity_is_simulated_with_its_step_bias():
     assert 0 < abs(found.step_bias.spread) < 1e-3 * found.spread
 
 
+@pytest.mark.slow
 def test_contagion_among_three_names_is_exact_for_the_first_default_only():
     calm = jc.ShotNoise(3, intensity=0.1, decay=1.0, common_shock_rate=0.5, jump_mean=0.2)
     products = {"first": jc.Basket(3), "second": jc.Basket(3, rank=2)}

@@ -7,6 +7,7 @@ import pytest
 
 import jaxcredit as jc
 from tests.examples import KINDS, PRODUCTS, REGIMES, example, flat
+from tests.marks import cases
 
 every_model = pytest.mark.parametrize("kind", KINDS)
 
@@ -18,7 +19,7 @@ def pricer(kind):
 
 @pytest.mark.parametrize(
     "kind",
-    [pytest.param(x, marks=[pytest.mark.slow] * (x not in ("shot_noise", "common_shock"))) for x in KINDS],
+    cases(KINDS, slow=set(KINDS) - {"common_shock"}),
 )
 def test_laws_and_simulation(kind):
     for seed in range(20):

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import jaxcredit as jc
+from tests.marks import cases
 
 FOLDER = Path(__file__).parents[1] / "reference"
 
@@ -21,7 +22,12 @@ def assert_agrees(found, right, relative, absolute):
             )
 
 
-@pytest.mark.parametrize("name", sorted(path.stem for path in FOLDER.glob("*.toml")))
+@pytest.mark.parametrize(
+    "name",
+    cases(
+        sorted(path.stem for path in FOLDER.glob("*.toml")), slow=["exposure_vasicek", "exposure_contagion"]
+    ),
+)
 def test_prices(name):
     deal, right = case(name)
     figures = jc.price(deal.model, deal.products, method="exact").to_dict()
@@ -40,7 +46,7 @@ def test_derivatives(name):
     )
 
 
-@pytest.mark.parametrize("name", ["contagion_strong", "fgm_exact"])
+@pytest.mark.parametrize("name", cases(["contagion_strong", "fgm_exact"], slow=["contagion_strong"]))
 def test_simulation(name):
     deal, right = case(name)
     found = jc.price(deal.model, deal.products, method="simulation", paths=8000).to_dict()

@@ -1,0 +1,8 @@
+"""Marks for parameters."""
+
+import pytest
+
+
+def cases(every, slow):
+    """Parameters, of which some are left to `make test-all`."""
+    return [pytest.param(case, marks=[pytest.mark.slow] * (case in slow)) for case in every]
