@@ -60,9 +60,8 @@ def test_prices_match_the_whole_markov_chain(hits, recovery):
     assert sum(ranks) == pytest.approx(law @ losses.sum(1), rel=1e-8)
 
 
-@pytest.mark.parametrize(
-    "big", [pytest.param(0.7, marks=pytest.mark.slow), np.linspace(0.4, 0.9, 9)], ids=["equal", "not"]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("big", [0.7, np.linspace(0.4, 0.9, 9)], ids=["equal", "not"])
 def test_every_product_agrees_with_simulation(big):
     model = shocks(jc.Names(9, hazard=0.01), big, discount=[0.02, 0.05])
     products = [
