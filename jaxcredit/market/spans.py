@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxcredit.market.discount import Discount
 from jaxcredit.market.schedule import Schedule
-from jaxcredit.numerics.arrays import tolerance
+from jaxcredit.numerics.arrays import stored, tolerance
 
 PLACES = (1 + np.array([-1.0, -(0.2**0.5), 0.2**0.5, 1.0])) / 2
 _WEIGHTS = np.array([1.0, 5.0, 5.0, 1.0]) / 12
@@ -91,7 +91,7 @@ def flows_of(spans: Spans, discount: Discount) -> Flows:
     points = start + (end - start) * PLACES[None]
     inside = start + (end - start) * (0.5 + 0.999 * (PLACES[None] - 0.5))
     forward = discount.forward(inside.ravel()).reshape(points.shape)
-    factor = covered * discount.factor(points.ravel()).reshape(points.shape)
+    factor = stored(covered * discount.factor(points.ravel()).reshape(points.shape))
     area = factor * (end - start) * _WEIGHTS[None]
     default = factor * (_FIRST - _LAST)[None] - area * forward
     accrued = slope * (points - origin)
