@@ -25,6 +25,7 @@ _ROLES = {
     "correlation": ("correlation",),
     "volatility": ("volatility", "vol"),
 }
+_LABELS = {"scenario", "name", "tenor"}
 _FILLER = ("move", "shift", "change", "bump", "shock")
 _UNITLESS = ("recovery", "correlation", "volatility")
 
@@ -63,6 +64,19 @@ def _scenario(cell: Any) -> str:
     return cells.name_of(cell)
 
 
+def _idle_rows(terms: dict[str, Any]) -> list[str]:
+    """A base case moves nothing on purpose, but so does a row whose number was lost."""
+    moves = [
+        np.asarray(values) != (1.0 if key == "spread_factor" else 0.0)
+        for key, values in terms.items()
+        if key not in _LABELS
+    ]
+    idle = np.flatnonzero(~np.any(moves, axis=0))
+    if not idle.size:
+        return []
+    return [f"{idle.size:,} row(s) move nothing, the first in scenario {terms['scenario'][idle[0]]!r}"]
+
+
 def scenarios_from(path: Source, reading: Reading) -> ScenarioSet:
     with place(label_of(path)):
         sheet = read_sheet(path, reading, lambda header: bool(headers.role_of(header, _ROLES, _FILLER)))
@@ -70,7 +84,7 @@ def scenarios_from(path: Source, reading: Reading) -> ScenarioSet:
         refuse_misspelt(sheet, [key for key in _ROLES if key not in indices and len(key) > 4])
         if "scenario" not in indices:
             raise sheet.missing("each row's scenario", "add a column scenario")
-        if not indices.keys() - {"scenario", "name", "tenor"}:
+        if not indices.keys() - _LABELS:
             raise sheet.missing(
                 "any move",
                 "add spread_bp, spread_factor, rate_bp, recovery, correlation, volatility or default",
@@ -91,7 +105,7 @@ def scenarios_from(path: Source, reading: Reading) -> ScenarioSet:
                     else _moves(sheet, key, index)
                 )
         notes, scenarios = sheet.finish("a row a move", _ROLES), ScenarioSet(**terms)
-    scenarios.notes = tuple(f"{label_of(path)}: {note}" for note in notes)
+    scenarios.notes = tuple(f"{label_of(path)}: {note}" for note in (*notes, *_idle_rows(terms)))
     return scenarios
 
 

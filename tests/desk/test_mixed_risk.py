@@ -151,6 +151,12 @@ def test_a_scenario_file_never_guesses_a_unit(columns, words):
         jc.read_scenarios(pd.DataFrame([{"scenario": "s", **columns}]))
 
 
+def test_a_row_that_moves_nothing_is_named():
+    table = pd.DataFrame({"scenario": ["wider", "lost"], "spread_factor": ["1.2", "n/a"]})
+    assert "1 row(s) move nothing, the first in scenario 'lost'" in jc.read_scenarios(table).notes[-1]
+    assert "nothing" not in jc.read_scenarios(table[:1]).notes[-1]
+
+
 def test_what_a_desk_cannot_price_is_refused_by_name():
     with pytest.raises(jc.InputError, match=r"product tranche: .*--correlation"):
         jc.desk_risk(jc.Hazard([]), trades("tranche"), quotes())
