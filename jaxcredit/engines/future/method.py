@@ -13,7 +13,7 @@ from jaxcredit.engines.future.finite import States
 from jaxcredit.engines.future.sampling import Sampler
 from jaxcredit.engines.jobs import Job
 from jaxcredit.models.arrays import averaged
-from jaxcredit.numerics.arrays import altered, rows_differ, tolerance
+from jaxcredit.numerics.arrays import altered, rows_differ, rows_of, tolerance
 from jaxcredit.numerics.grid import NODES, STAGES, Grid
 
 AGREEMENT = 5e-5
@@ -86,8 +86,22 @@ def warped(edges: Float[Any, "panel+1"], amount: Any) -> Grid:
 
 def twice(method: Callable[[Array], Any]) -> tuple[Any, Any]:
     """An exact method's answers on two discretisations, which an amount of 0 or 1 selects."""
+    return _in_one_loop(eqx.filter_closure_convert(method, jnp.zeros(())))
+
+
+@eqx.filter_custom_jvp
+def _in_one_loop(method: Callable[[Array], Any]) -> tuple[Any, Any]:
+    """So that the method is compiled once."""
     both = jax.lax.map(method, jnp.arange(2.0))
-    return jax.tree.map(lambda x: x[0], both), jax.tree.map(lambda x: jax.lax.stop_gradient(x[1]), both)
+    return rows_of(both, 0), rows_of(both, 1)
+
+
+@_in_one_loop.def_jvp
+def _first_slope(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
+    """The second answer is only a check, and differentiating the loop would pay for its slope too."""
+    first, slope = eqx.filter_jvp(lambda method: method(jnp.zeros(())), primals, tangents)
+    second = jax.lax.stop_gradient(primals[0](jnp.ones(())))
+    return (first, second), (slope, jax.tree.map(lambda _: None, second))
 
 
 def disagree(first: Array, second: Array, scale: Any, fraction: float = AGREEMENT) -> Bool[Array, "..."]:
