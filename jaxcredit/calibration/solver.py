@@ -52,6 +52,7 @@ class Solver:
         self.problem, self.request, self.resizes = problem, request, 0
         self.weights, self.size = problem.weights[None], problem.objective.space.size
         self.depth = int(request.kind == "thinning" or (request.kind == "common_shock" and not problem.equal))
+        self.deepest = _DEEPEST + int(request.kind == "thinning")  # only many events make its senior losses
         self.unused = problem.coordinates.freedoms()
         self.floor = 0.0 if problem.options and all(quote.is_index for quote in problem.quotes) else 1e-2
         self._use(problem.objective)
@@ -112,7 +113,7 @@ class Solver:
         if (
             not (stuck or descents.refusals[worst] > _PATIENCE)
             or self.resizes >= _MOST_RESIZES
-            or self.depth >= _DEEPEST
+            or self.depth >= self.deepest
         ):
             return False
         self.resizes += 1

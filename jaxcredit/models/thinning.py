@@ -22,7 +22,8 @@ from jaxcredit.numerics.pgf import invert_pgf, pgf_points
 from jaxcredit.numerics.special import safe_log
 from jaxcredit.numerics.split import Split
 
-MAX_EVENTS = 8192
+_ROOMS = (256, 512, 1024, 2048, 4096, 16384)
+"""The most events that the engine counts, tried in turn. The last has room for the far tail of a fit."""
 
 
 class Thinning(AffineModel, Mixture, Sampled):
@@ -109,7 +110,7 @@ class Thinning(AffineModel, Mixture, Sampled):
         return ["the pool's survival curve can rise, as the event intensity goes negative; lower volatility"]
 
     def scenario_size(self, horizon: float, seen: Self | None, depth: int) -> Size | None:
-        return (min(256 << depth, MAX_EVENTS),)
+        return (_ROOMS[min(depth, len(_ROOMS) - 1)],)
 
     def scenarios(self, grid: Grid, size: Size) -> Scenarios:
         """One scenario for each number of events, whose law is the transform at c = 1 − z."""

@@ -49,6 +49,15 @@ def test_a_model_past_what_a_pricer_was_sized_for_gets_a_status():
     assert np.isnan(found.spread)
 
 
+@pytest.mark.slow
+def test_a_rare_burst_of_thousands_of_events_is_priced():
+    bursts = {"jump_rate": 1e-3, "jump_mean": 160.0}
+    model = jc.Thinning(20, hit_probability=0.007, intensity=0.5, mean_reversion=0.15, long_run=1.0, **bursts)
+    halves = jc.price(model, [jc.Tranche(5, 0.0, 0.5), jc.Tranche(5, 0.5, 1.0)])
+    pool = sum(half.protection_leg for half in halves.values()) / 2
+    assert pool == pytest.approx(jc.price(model, jc.Cds(5, model.names.ids[0])).protection_leg, rel=1e-7)
+
+
 @pytest.mark.parametrize("names", [1001, 30_000])
 def test_a_pool_past_the_limit_is_refused(names):
     with pytest.raises(jc.InputError, match="limit"):
