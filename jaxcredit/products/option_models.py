@@ -103,7 +103,7 @@ def _scores(normals: Any, amounts: Float[Array, "node"]) -> tuple[Scalar, Scalar
 
 def implied_width(model: Callable[[Scalar], Valued], premium: Scalar, intrinsic: Scalar) -> Scalar:
     """0 if the premium has no time value, and NaN if no width up to `WIDEST` reaches it."""
-    least = tolerance(1e-10)
+    least = 1e-10 + tolerance(0.0) * intrinsic  # float32 rounds in proportion to the intrinsic value
     timely = premium - intrinsic > least
 
     def excess(width: Scalar) -> Scalar:
@@ -112,4 +112,4 @@ def implied_width(model: Callable[[Scalar], Valued], premium: Scalar, intrinsic:
         return jnp.where(timely, jnp.log(time_value / wanted), width)
 
     width, left = increasing_root(excess, jax.lax.full_like(premium, 0.4), WIDEST)
-    return jnp.where(left > -1e-4, width, jnp.nan)
+    return jnp.where(left > -100 * tolerance(1e-6), width, jnp.nan)

@@ -56,6 +56,18 @@ def test_float32_asks_a_gpu_for_full_matrix_products():
     assert {"HIGHEST" in line for line in lines if "dot_general" in line} == {True}
 
 
+def test_float32_implies_the_volatility_of_a_small_time_value():
+    program = (
+        "import jaxcredit as jc; model = jc.Hazard(['A'], hazard=0.04);"
+        "terms = [{'expiry': 1.0, 'type': side, 'strike': 0.034} for side in ('payer', 'receiver')];"
+        "quoted = [jc.price(model, jc.CdsOption(5, 'A', volatility=0.13, **each)).price for each in terms];"
+        "options = [jc.CdsOption(5, 'A', premium=float(x), **each) for x, each in zip(quoted, terms)];"
+        "print(*(jc.price(model, option).implied_volatility for option in options))"
+    )
+    volatilities = finish(start("-c", program, JAX_ENABLE_X64="0"))[0].split()
+    assert [float(each) for each in volatilities] == pytest.approx([0.13, 0.13], abs=1e-4)
+
+
 def test_float32_and_a_damaged_or_unusable_cache(tmp_path):
     def spread(cache):
         printed, errors = finish(
