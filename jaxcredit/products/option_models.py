@@ -112,4 +112,6 @@ def implied_width(model: Callable[[Scalar], Valued], premium: Scalar, intrinsic:
         return jnp.where(timely, jnp.log(time_value / wanted), width)
 
     width, left = increasing_root(excess, jax.lax.full_like(premium, 0.4), WIDEST)
-    return jnp.where(left > -100 * tolerance(1e-6), width, jnp.nan)
+    rounding = 100 * tolerance(1e-6)
+    slack = jnp.where(width < WIDEST, rounding, 1e-4)  # at the widest, a shortfall is no rounding
+    return jnp.where(left > -slack, width, jnp.nan)

@@ -68,6 +68,18 @@ def test_float32_implies_the_volatility_of_a_small_time_value():
     assert [float(each) for each in volatilities] == pytest.approx([0.13, 0.13], abs=1e-4)
 
 
+def test_float32_refuses_a_premium_just_past_the_widest_volatility():
+    program = (
+        "import jaxcredit as jc; model = jc.Hazard(['A'], hazard=0.04);"
+        "terms = {'expiry': 1.0, 'type': 'payer', 'strike': 0.034};"
+        "most = float(jc.price(model, jc.CdsOption(5, 'A', volatility=4.0, **terms)).price);"
+        "print(jc.price(model, jc.CdsOption(5, 'A', premium=1.005 * most, **terms)).implied_volatility)"
+    )
+    printed, errors = finish(start("-c", program, JAX_ENABLE_X64="0"))
+    assert printed.strip() == "nan"
+    assert "the product was not priced" in errors
+
+
 def test_float32_and_a_damaged_or_unusable_cache(tmp_path):
     def spread(cache):
         printed, errors = finish(
