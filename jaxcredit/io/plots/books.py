@@ -23,8 +23,8 @@ def _laws(axes: Axes, laws: Lines) -> None:
 
 
 def _exposure(axes: Axes, key: str, line: Mapping[str, Any]) -> None:
-    axes.plot(line["times"], line["potential_exposure"], "--", label="potential runoff")
-    axes.plot(line["times"], line["expected_exposure"], label="expected runoff")
+    axes.plot(line["times"], line["potential_exposure"], "--", label="potential exposure")
+    axes.plot(line["times"], line["expected_exposure"], label="expected exposure")
     cva, independent = (
         f"{line[x]:,.0f}" if line["cva"] > 1000 else f"{line[x]:.3g}" for x in ("cva", "cva_independent")
     )
@@ -55,7 +55,7 @@ def _by_expiry(lines: Lines, products: Mapping[str, Any]) -> dict[str, dict[floa
 
 
 def price_panels(lines: Lines, products: Mapping[str, Any]) -> list[Callable[[Axes], None]]:
-    """Runoff profiles, smiles, spreads and laws of the number of defaults, where there are any."""
+    """Exposure profiles, smiles, spreads and laws of the number of defaults, where there are any."""
     spreads = {key: 1e4 * line["spread"] for key, line in lines.items() if "spread" in line}
     laws = {key: line for key, line in lines.items() if "probabilities" in line}
     profiles = sorted(
