@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 
 from jaxcredit.desk.market import DeskMarket, market_of_model, market_of_quotes
 from jaxcredit.engines.pricer import check_model, price_quietly
-from jaxcredit.engines.resolve import Resolved, resolve
+from jaxcredit.engines.resolve import Resolved, resolve, skew_names
 from jaxcredit.engines.results import status_text
 from jaxcredit.engines.standard import Contracts, Discounted, price_standard, with_quote
 from jaxcredit.engines.strip import check_discount
@@ -120,9 +120,10 @@ def open_desk(model: Model, trades: Products, quotes: Any) -> Desk:
         market = market_of_quotes(model, todays)
     elif model.needs_hazard and len(model.names):
         market = market_of_model(model, date)
-    names = model.names if market is None else market.names
+    named_by = model if market is None else market.template
+    roster = Roster(named_by.names.ids, named_by.names.defaulted)
     usable = dataclasses.replace(book, unusable={} if market is None else market.faults)
-    parts, unpriced = resolve(usable, Roster(names.ids, names.defaulted))
+    parts, unpriced = resolve(usable, roster, named_by)
     for each in unpriced:
         status[each.positions] = status_text(each.result.code, each.result.reason)
     priced_on = jax.device_get(Hazard([], discount=model.discount)) if market is None else market.model()
@@ -150,6 +151,11 @@ def is_named(part: Resolved) -> bool:
 def living_names(queries: Sequence[Any]) -> tuple[int, ...]:
     whole = queries[-1]
     return whole.names[: len(whole.names) - getattr(whole, "settled", 0)]
+
+
+def risk_names(model: Model, queries: Sequence[Any]) -> tuple[int, ...]:
+    """The names that move a trade: its living ones, and those through which it reads the skew."""
+    return tuple(dict.fromkeys([*living_names(queries), *skew_names(model, model.names, queries)]))
 
 
 def schedules_of(part: Resolved) -> list[Any]:

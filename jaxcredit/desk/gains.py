@@ -34,10 +34,12 @@ class Revaluation(Tabular):
         self,
         chosen: range,
         part: Resolved,
-        gains: Float[np.ndarray, "scenario trade"],
+        values: Float[np.ndarray, "scenario+1 trade"],
         why: Callable[[int, int], str],
     ) -> None:
-        positions = part.trades.positions
+        """From the trades' values in the `chosen` scenarios, and last today."""
+        positions, gains = part.trades.positions, values[:-1] - values[-1]
+        self._priced[positions] = ~np.isnan(values[-1])
         self.gains.T[chosen.start : chosen.stop, positions] = gains
         failed = np.isnan(gains) & self._priced[positions]
         for row in np.flatnonzero(failed.any(1)).tolist():

@@ -57,14 +57,12 @@ class DeskMarket:
         cut = Contracts.of([*day.schedules, *schedules], day.discount.knots, day.knots[:-1].tolist())
         return cut.discounted(day.discount)
 
-    def model(self, hazard: np.ndarray | None = None, recovery: np.ndarray | None = None) -> Any:
-        """On the host, with the market's own hazard rates and recoveries or with these."""
-        rates = np.nan_to_num(self.curves.hazard if hazard is None else hazard, nan=_PLACEHOLDER)
+    def model(self) -> Any:
+        """On the host, with the stripped curves."""
+        rates = np.nan_to_num(self.curves.hazard, nan=_PLACEHOLDER)
         times = tuple(self.day.knots[self.running].tolist())
         curve = altered(object.__new__(Piecewise), times=times, rates=rates[:, self.running])
-        names = altered(
-            self.names, hazard=curve, recovery=self.curves.recovery if recovery is None else recovery
-        )
+        names = altered(self.names, hazard=curve, recovery=self.curves.recovery)
         return altered(self.template, names=names)
 
 

@@ -12,6 +12,9 @@ from jaxcredit.market.scenarios import ScenarioSet
 
 _NEAR = 0.5
 """Years within which a quote counts as being of a tenor."""
+_HIGHEST = 0.9999
+"""Of a recovery or a correlation."""
+_ROUNDING = 1e-12
 
 
 class Moves(NamedTuple):
@@ -42,6 +45,27 @@ def check_targets(scenarios: ScenarioSet, known: Collection[str], tenors: Float[
             raise InputError(
                 f"scenario {scenario}: nothing is quoted near {tenor_label(tenor)}; give a quoted tenor"
             )
+
+
+def check_correlations(scenarios: ScenarioSet, today: Float[np.ndarray, "*point"]) -> None:
+    moves = whole_market(scenarios, "correlation")
+    outside = (today.min() + moves < -_ROUNDING) | (today.max() + moves > _HIGHEST + _ROUNDING)
+    for row in np.flatnonzero(outside)[:1]:
+        raise InputError(
+            f"scenario {scenarios.ids[row]}: it takes a correlation outside 0 to 100%; make the move smaller"
+        )
+
+
+def moved_recoveries(
+    today: Float[np.ndarray, "curve"], moves: Float[np.ndarray, "scenario curve"], scenarios: Sequence[str]
+) -> Float[np.ndarray, "scenario curve"]:
+    moved = today + moves
+    outside = (moved < -_ROUNDING) | (moved > _HIGHEST)
+    for row in np.flatnonzero((outside & (moved != today)).any(1))[:1]:
+        raise InputError(
+            f"scenario {scenarios[row]}: it takes a recovery outside 0 to 100%; make the move smaller"
+        )
+    return moved.clip(0.0)
 
 
 def moves_of(

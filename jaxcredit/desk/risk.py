@@ -12,12 +12,12 @@ from jaxcredit.desk.book import (
     OwnQuotes,
     book_of,
     is_named,
-    living_names,
     open_desk,
+    risk_names,
     schedules_of,
 )
-from jaxcredit.desk.defaults import value_figure, values_after
 from jaxcredit.desk.market import DeskMarket
+from jaxcredit.desk.nonlinear import jumps
 from jaxcredit.desk.quote_slopes import Stripping, hazard_slopes, leg_slopes
 from jaxcredit.desk.report import ByName, DeskRisk
 from jaxcredit.engines.options import Options
@@ -29,7 +29,7 @@ from jaxcredit.market.quotes import Curves
 from jaxcredit.models.base import Model
 from jaxcredit.models.parameters import Parameter, slots
 from jaxcredit.products.book import Products
-from jaxcredit.products.options import CdsOption
+from jaxcredit.products.options import Option
 from jaxcredit.products.standard import StandardCds
 from jaxcredit.products.traded import StandardTranche
 from jaxcredit.risk.moves import resolve_all
@@ -144,7 +144,7 @@ def _slopes(
     parameters = dict(zip(keys, resolve_all(model, book, list(keys.values()), None), strict=True))
     if names.size:
         parameters |= {key: _of_each_name(model, f"name.{key}", names) for key in ("hazard", "recovery")}
-    figure = value_figure(part.trades.kind)
+    figure = "price" if issubclass(part.trades.kind, Option) else "clean_upfront"
     parts = differentiated(model, book, list(parameters.values()), figure, Options(quiet=True))
     table = np.empty((len(book), sum(each.size for each in parameters.values())))
     for each in parts:
@@ -168,26 +168,13 @@ def _options_on_own_quotes(risk: DeskRisk, desk: Desk, part: Resolved) -> None:
     _enter_by_maturity(risk, part, figures, status)
 
 
-def _members(part: Resolved, count: int) -> Bool[np.ndarray, "trade name"]:
-    """The living names of each trade."""
-    members = np.zeros((len(part.queries.values), count), bool)
-    for row, queries in enumerate(part.queries.values):
-        members[row, list(living_names(queries))] = True
-    return members[part.queries.codes]
-
-
-def _jumps(
-    desk: Desk, part: Resolved, members: Bool[np.ndarray, "trade name"]
-) -> Float[np.ndarray, "trade name"]:
-    """Each trade's value in full after the default of each of its names."""
-    after = np.full(members.shape, np.nan)
-    if part.trades.kind is CdsOption:
-        values, _ = values_after(desk.model, desk.book, part, np.asarray(members.any(0)))
-        return np.where(members, values[:, None], after)
-    for name in np.flatnonzero(members.any(0)).tolist():
-        fallen, rows = np.arange(members.shape[1]) == name, members[:, name]
-        after[rows, name] = values_after(desk.model, desk.book, part.take(rows), fallen)[0]
-    return after
+def _members(desk: Desk, part: Resolved) -> Bool[np.ndarray, "trade name"]:
+    """The names that move each trade."""
+    pools = part.queries.map(tuple)
+    members = np.zeros((len(pools.values), len(desk.model.names)), bool)
+    for row, queries in enumerate(pools.values):
+        members[row, list(risk_names(desk.model, queries))] = True
+    return members[pools.codes]
 
 
 def _through_names(
@@ -195,7 +182,7 @@ def _through_names(
 ) -> None:
     """Tranches and options on the market's names, whose hazard rates are `following` the market."""
     assert desk.market is not None
-    members = _members(part, len(following))
+    members = _members(desk, part)
     names = np.flatnonzero(members.any(0))
     figures, slopes, status = _slopes(desk, part, names)
     trade, place = np.nonzero(members[:, names])
@@ -204,7 +191,7 @@ def _through_names(
     *by_tenor, rate, recovery = np.einsum("hp,hpm->mh", in_hazard, following[name])
     figures["ir01"] += BP * np.bincount(trade, rate)
     buckets = np.where(desk.market.curves.quoted[name], BP * np.array(by_tenor).T, np.nan)
-    jump = _jumps(desk, part, members)[trade, name] - figures["value"][trade]
+    jump = jumps(desk, part, members)[trade, name]
     rows = ByName(trade, name, buckets, POINT * (recovery + slopes["recovery"][trade, place]), jump)
     _enter_by_name(risk, part, rows, figures, status, True)
 

@@ -12,8 +12,7 @@ from jaxcredit.engines.quoted import IndexBasis, QuotedOptions
 from jaxcredit.engines.resolve import Resolved
 from jaxcredit.engines.results import Code, Priced, failed
 from jaxcredit.errors import InputError, place
-from jaxcredit.market.schedule import Schedule
-from jaxcredit.market.spans import even_cuts
+from jaxcredit.market.spans import padded_cuts
 from jaxcredit.models.arrays import rate_knots
 from jaxcredit.numerics.arrays import bucket, rows_of
 from jaxcredit.numerics.labels import distinct_rows
@@ -25,20 +24,6 @@ from jaxcredit.products.pool import Index
 from jaxcredit.products.standard import StandardCds
 
 _ONE_RATE = "the market's conventions need one rate for all regimes; give a rate or a curve"
-
-
-def _grouped(part: Resolved, codes: Sequence[np.ndarray], most: int) -> list[Resolved]:
-    """Trades that agree on all the codes, at most so many together."""
-    which = distinct_rows(codes, len(part.trades))[1]
-    order = np.argsort(which, kind="stable")
-    groups = np.split(order, np.flatnonzero(np.diff(which[order])) + 1)
-    return [part.take(rows[first : first + most]) for rows in groups for first in range(0, len(rows), most)]
-
-
-def _forms(part: Resolved) -> np.ndarray:
-    """A code for each trade's form of payment: dated, regular or continuous."""
-    payments = part.dates.map(lambda dates: dates.payments["schedule"])
-    return payments.map(lambda each: 0 if isinstance(each, Schedule) else 1 + bool(each.frequency)).codes
 
 
 class JobPlanner:
@@ -53,14 +38,12 @@ class JobPlanner:
 
     def _timings(self, part: Resolved) -> list[np.ndarray]:
         """Codes on which options with the same dates agree. Times that may move are kept apart."""
-        times = np.nan_to_num([part.trades.reals["expiry"], part.trades.reals["maturity"]])
         if self.options.moving:
-            return [part.dates.codes, np.arange(times.shape[1]) * (times[0] > 0)]
-        return [part.dates.codes, *(np.unique(row, return_inverse=True)[1] for row in times)]
+            return [part.dates.codes, np.arange(len(part.trades)) * (part.trades.reals["expiry"] > 0)]
+        return [part.dates.codes, *part.codes_of("expiry", "maturity")]
 
     def _cuts(self, horizon: float, knots: Sequence[float] = (), even: bool = True) -> np.ndarray:
-        cuts = [x for x in (*self.model.discount.knots, *knots) if x < horizon] + [*even_cuts(horizon * even)]
-        return np.pad(np.array(cuts, float), (0, -len(cuts) % 16), constant_values=2 * horizon)
+        return padded_cuts([*self.model.discount.knots, *knots], horizon, even)
 
     def _quoted_options(self, part: Resolved) -> QuotedOptions:
         firsts, which = distinct_rows(self._timings(part), len(part.trades))
@@ -96,7 +79,7 @@ class JobPlanner:
             if not by_market:
                 self.future.check()
         if not by_market:
-            for group in _grouped(part, [part.queries.map(tuple).codes, *self._timings(part)], 512):
+            for group in part.grouped([part.queries.map(tuple).codes, *self._timings(part)], 512):
                 with self._at(group):
                     self.jobs.append(self.future.option_job(group))
             return []
@@ -106,7 +89,7 @@ class JobPlanner:
                 part.take(~named),
                 64 if self.options.apart else 10**9 if self.options.tight else 4096,
             )
-            self.jobs += map(self._quoted_options, _grouped(quoted, [_forms(quoted)], most))
+            self.jobs += map(self._quoted_options, quoted.grouped([quoted.forms], most))
         return [part.take(named)] if named.any() else []
 
     def _bases(self, part: Resolved) -> list[Resolved]:

@@ -177,7 +177,7 @@ def make_plan(
     """A plan for models shaped like `model`, sized by the values of `seen`, or for any values without it."""
     planner = _Planner(model, seen, book, options)
     roster = names or Roster(model.names.ids, model.names.defaulted)
-    parts, unpriced = resolve(book, roster)
+    parts, unpriced = resolve(book, roster, model)
     keys = dict.fromkeys(["maturity", *(key for part in parts for key in part.given)])
     terms = {key: np.nan_to_num(book.column(key)) for key in keys}
     for part in parts:

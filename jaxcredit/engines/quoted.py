@@ -1,11 +1,11 @@
 """Index products on their own quotes that the plain standard engine cannot price."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxcredit.engines.jobs import Dated, Job, Terms
 from jaxcredit.engines.results import Code, Result, first_fault, sealed
@@ -15,23 +15,46 @@ from jaxcredit.market.spans import flows_of, spans_of
 from jaxcredit.numerics.arrays import altered, rows_of, tolerance
 from jaxcredit.numerics.batching import all_devices, chunk_rows, in_chunks, over_devices
 from jaxcredit.numerics.roots import increasing_root
-from jaxcredit.products.flat_curves import HIGHEST, Axis, FlatLegs, Table, annuities, settlement_of
-from jaxcredit.products.options import Underlying
+from jaxcredit.products.flat_curves import HIGHEST, Axis, FlatLegs, Table, annuities
+from jaxcredit.products.options import Underlying, payment_factors
 from jaxcredit.products.standard import pool_figures
 
 
-def _tables(option: Any, discount: Discount, cuts: Float[Any, "cut"]) -> tuple[Table, list[Table], Array]:
-    """The annuity at expiry; the underlying's legs by today's quote; and the discount factors."""
-    spot, forward = (FlatLegs.of(each, discount, cuts) for each in (option.spot, option.schedule))
-    axis, expiry = Axis(option.maturity), option.schedule.begin
-    factors = discount.factor(
-        jnp.stack([settlement_of(option.schedule), option.spot.settlement + 0 * expiry])
-    )
-    quotes = axis.quotes()
-    hazard = spot.hazards(quotes)
-    protection, annuity = (factors[0] * jnp.exp(-hazard * expiry) * leg for leg in forward.at(hazard))
-    legs = protection / quotes, annuity, -factors[0] * jnp.expm1(-hazard * expiry) / quotes
-    return annuities(option.schedule, discount, cuts), [Table.of(axis, leg) for leg in legs], factors
+class FlatTables(NamedTuple):
+    """What index options with the same dates share."""
+
+    annuities: Table
+    """Of the index at expiry."""
+    legs: list[Table]
+    """The underlying's protection, annuity and front-end protection, by today's quote."""
+    factors: Float[Array, "2"]
+
+    @staticmethod
+    def of(option: Any, discount: Discount, cuts: Float[Any, "cut"]) -> "FlatTables":
+        spot, forward = (FlatLegs.of(each, discount, cuts) for each in (option.spot, option.schedule))
+        axis, expiry, factors = (
+            Axis(option.maturity),
+            option.schedule.begin,
+            payment_factors(option, discount),
+        )
+        quotes = axis.quotes()
+        hazard = spot.hazards(quotes)
+        protection, annuity = (factors[0] * jnp.exp(-hazard * expiry) * leg for leg in forward.at(hazard))
+        legs = protection / quotes, annuity, -factors[0] * jnp.expm1(-hazard * expiry) / quotes
+        tables = [Table.of(axis, leg) for leg in legs]
+        return FlatTables(annuities(option.schedule, discount, cuts), tables, factors)
+
+    def result(self, option: Any, bad: Bool[Array, ""]) -> Result:
+        """Of a stand-in, whose terms may be `bad`."""
+        protection, annuity, front = self.legs
+        spread = next(x for x in (option.quoted_spread, option.coupon, option.strike) if x is not None)
+        quote = spread / (1 - option.recovery)
+        legs = spread * protection(quote), annuity(quote), spread * front(quote)
+        underlying = Underlying(*legs, self.factors[0], self.factors[1], option.factor, 1 - option.recovery)
+        figures = altered(option, annuities=self.annuities).figures(underlying)
+        return Result(
+            *sealed(figures, first_fault((bad, Code.BAD_TERMS), (quote > HIGHEST, Code.UNREACHABLE)))
+        )
 
 
 class QuotedOptions(Job):
@@ -47,25 +70,15 @@ class QuotedOptions(Job):
 
     def results(self, model: Any, terms: Terms, seed: Any, group: Int[Array, ""] | None = None) -> Result:
         def tables(case: Array) -> Any:
-            return _tables(self.cases.product(terms, case), model.discount, self.cuts)
+            return FlatTables.of(self.cases.product(terms, case), model.discount, self.cuts)
 
         def some(shared: tuple, rows: Int[Array, "row"]) -> Result:
             job, terms, tables = shared
 
             def result(row: Array) -> Result:
-                table, (protection, annuity, front), factors = rows_of(tables, job.which[row])
-                option = altered(job.cases.product(terms, job.which[row], row), annuities=table)
-                spread = next(
-                    x for x in (option.quoted_spread, option.coupon, option.strike) if x is not None
-                )
-                quote = spread / (1 - option.recovery)
-                legs = spread * protection(quote), annuity(quote), spread * front(quote)
-                underlying = Underlying(*legs, factors[0], factors[1], option.factor, 1 - option.recovery)
-                figures = option.figures(underlying)
-                bad = job.cases.is_bad(terms, job.which[row], row)
-                return Result(
-                    *sealed(figures, first_fault((bad, Code.BAD_TERMS), (quote > HIGHEST, Code.UNREACHABLE)))
-                )
+                case = job.which[row]
+                option, bad = job.cases.product(terms, case, row), job.cases.is_bad(terms, case, row)
+                return rows_of(tables, case).result(option, bad)
 
             return in_chunks(jax.vmap(result), rows, chunk_rows(512))
 

@@ -20,7 +20,7 @@ from jaxcredit.products.standard import StandardCds
 
 ROUGHNESS_TARGET = 2e-5
 """The grid is refined until roughness is below this, which leaves errors near 1e-9."""
-_MAX_DEPTH = 5
+MAX_DEPTH = 5
 _SLICE = 8192
 """Trades whose laws are held at once."""
 
@@ -30,7 +30,7 @@ Pricing = Callable[[Plan, Int[np.ndarray, "trade"]], Sequence[Priced]]
 
 def shortfalls(part: Priced, options: Options) -> tuple[Bool[np.ndarray, "trade"], Bool[np.ndarray, "trade"]]:
     """The trades that more room would help, and the others that a finer grid would."""
-    short = np.isin(part.result.code, [Code.TRUNCATED, Code.INEXACT]) & (options.depth < _MAX_DEPTH)
+    short = np.isin(part.result.code, [Code.TRUNCATED, Code.INEXACT]) & (options.depth < MAX_DEPTH)
     target = ROUGHNESS_TARGET if tolerance(0) == 0 else 5e-4
     return short, ~short & (part.roughness > target) & (options.level < 3 + options.tight)
 

@@ -18,6 +18,7 @@ from jaxcredit.models.base import Size
 from jaxcredit.models.interfaces import Counted, Mixture, Solvable, offers, recovers_by_cause
 from jaxcredit.models.laws import PoolFacts, tie_nodes
 from jaxcredit.models.names import Roster
+from jaxcredit.models.skew import mapped_from
 from jaxcredit.numerics.arrays import bucket
 from jaxcredit.numerics.grid import make_grid
 from jaxcredit.numerics.subsets import fewer_than, fewer_than_cost
@@ -107,11 +108,7 @@ class Router:
         return None
 
     def _by_copula(self, pool: tuple[int, ...], original: tuple[int, ...]) -> Route:
-        index: tuple[int, ...] = ()
-        if self._skew is not None:
-            listed = [self.names.index(name) for name in self._skew.references or self.names.ids]
-            living = tuple(name for name in listed if self.names.ids[name] not in self.names.defaulted)
-            index = () if set(living) == set(pool) or set(listed) == set(original) else living
+        index = mapped_from(self._skew, self.names, pool, original)
         notionals = (
             None if self.seen is None else [model.names.notional[np.array(pool)] for model in self.seen]
         )

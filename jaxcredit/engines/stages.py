@@ -118,7 +118,7 @@ def _blocks(part: Resolved, parts: Labels, packed: dict, questions: Questions) -
     return blocks
 
 
-def _finer(
+def finer(
     grid: Grid, knots: Sequence[float], tight: bool
 ) -> tuple[Grid, Float[np.ndarray, "fine time"] | None]:
     """The grid with an edge at each of a discount curve's knots too, and the map onto its nodes."""
@@ -149,7 +149,7 @@ def make_stage(
     blocks = [
         block for pair in zip(resolved, asked, strict=True) for block in _blocks(*pair, packed, questions)
     ]
-    fine, lift = _finer(grid._replace(tables=None), discount_knots, questions.packing.tight)
+    fine, lift = finer(grid._replace(tables=None), discount_knots, questions.packing.tight)
     return Stage(
         grid, fine, lift, np.array(strictness), tuple(each for each, _ in packed.values()), tuple(blocks)
     )

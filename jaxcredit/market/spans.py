@@ -4,6 +4,7 @@ With Z(s) the discounted chance of living to s, a default that pays p(s) on a sp
 [−p·Z] + ∫ (p′ − p·r)·Z ds, by parts. So both legs are weights on Z at a few points, and no density is needed.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -11,8 +12,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxcredit.market.discount import Discount
+from jaxcredit.market.piecewise import Piecewise
 from jaxcredit.market.schedule import Schedule
 from jaxcredit.numerics.arrays import stored, tolerance
+from jaxcredit.numerics.special import exp, exponential_moments
 
 PLACES = (1 + np.array([-1.0, -(0.2**0.5), 0.2**0.5, 1.0])) / 2
 _WEIGHTS = np.array([1.0, 5.0, 5.0, 1.0]) / 12
@@ -100,6 +103,28 @@ def flows_of(spans: Spans, discount: Discount) -> Flows:
     return Flows(points, jnp.stack([default, annuity], 2), -jnp.stack([area, accrued * area + lag * paid], 2))
 
 
+def legs_on_curves(
+    spans: Spans, discount: Discount, hazard: Piecewise
+) -> tuple[Float[Array, "name"], Float[Array, "name"]]:
+    """Each name's protection for a loss of 1, and its dirty annuity. Exact, if no span holds a knot."""
+    start, end, covered, origin, slope, running, coupon = (field[None] for field in spans[:-1])
+    first, last, paid = (
+        discount.log_factor(x)[None] for x in (spans.start, spans.end, spans.end + spans.lag)
+    )
+    alive, width = covered * exp(first - hazard.integral(spans.start)), end - start
+    spent = hazard.at((spans.start + spans.end) / 2) * width
+    decayed, mean, moment = exponential_moments(spent + first - last)
+    accrued = slope * spent * ((start - origin) * mean + width * moment)
+    premium = accrued + running * width * mean + coupon * decayed * jnp.exp(paid - last)
+    return jnp.sum(alive * spent * mean, axis=1), jnp.sum(alive * premium, axis=1)
+
+
 def even_cuts(horizon: float) -> Float[np.ndarray, "cut"]:
     """For a swap whose own periods are too long."""
     return np.arange(LONGEST, horizon, LONGEST)
+
+
+def padded_cuts(knots: Sequence[float], horizon: float, even: bool) -> Float[np.ndarray, "cut"]:
+    """The knots before the horizon, and the `even` cuts if they are wanted, in one of a few sizes."""
+    cuts = [*(knot for knot in knots if knot < horizon), *even_cuts(horizon * even)]
+    return np.pad(np.array(cuts, float), (0, -len(cuts) % 16), constant_values=2 * horizon)

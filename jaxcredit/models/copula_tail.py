@@ -20,13 +20,13 @@ _UNLIKELY, _LIKELY = 23.0, 7.0
 """Minus the logs of the chances that the loss is above the point at one level, and below it at the other."""
 
 
-def _surprise(share: Array, mean: Array, names: int) -> Array:
+def _surprise(share: Array, mean: Array, names: Array) -> Array:
     """Minus the log of Hoeffding's bound on the chance that the average loss is as far out as `share`."""
     mean = jnp.clip(mean, 1e-30, 1 - tolerance(1e-15))
     return names * (share * jnp.log(share / mean) + (1 - share) * jnp.log((1 - share) / (1 - mean)))
 
 
-def _probits(share: Array, names: int) -> Float[Array, "2"]:
+def _probits(share: Array, names: Array) -> Float[Array, "2"]:
     """Φ⁻¹ of the mean losses at the two levels."""
 
     def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -44,11 +44,15 @@ def tail_rule(
     loadings: tuple[Array, Array],
     count: int,
 ) -> tuple[Float[Array, "scenario time"], Float[Array, "scenario time"], Array]:
-    """Nodes, weights, and about how much the rule misses. A name's default loses its share of the pool."""
+    """Nodes, weights, and about how much the rule misses.
+
+    A name's default loses its share of the pool. One whose share is 0 is not counted.
+    """
     thresholds, shares, point, (common, own) = jax.lax.stop_gradient((thresholds, shares, point, loadings))
-    names, sizes = len(shares), shares / shares.max()
+    counted, sizes = shares[:, None] > 0, shares / shares.max()
+    names = counted.sum().astype(float)
     share = jnp.clip(point / shares.max(), 0.9, names - 0.1) / names
-    most = sizes.mean()
+    most = sizes.sum() / names
     wanted = ndtri(jnp.clip(normal_cdf(_probits(share, names)) / most, 1e-16, 1 - tolerance(1e-12)))[:, None]
 
     def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -58,10 +62,11 @@ def tail_rule(
         return jnp.where(beyond, ends[0], middle), jnp.where(beyond, middle, ends[1])
 
     # the riskiest and the safest name bracket each level
-    bracket = [
-        jnp.clip((x[None] - own * wanted) / common, -REACH, REACH)
-        for x in (thresholds.min(0), thresholds.max(0))
-    ]
+    extremes = (
+        thresholds.min(0, initial=np.inf, where=counted),
+        thresholds.max(0, initial=-np.inf, where=counted),
+    )
+    bracket = [jnp.clip((x[None] - own * wanted) / common, -REACH, REACH) for x in extremes]
     below, above = jax.lax.fori_loop(0, 3, halve, (bracket[0], bracket[1]))
     low, high = jnp.minimum(below[0], above[1]), above[1]
     # over so much of the factor a name's chance changes shape, and the loss moves by its own width

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxcredit.display import Printed
 from jaxcredit.errors import InputError, unknown
+from jaxcredit.models.names import Names, Roster
 from jaxcredit.numerics.arrays import numbers
 
 HIGHEST = 0.9999
@@ -103,11 +104,8 @@ class BaseCorrelation(Printed, eqx.Module):
         """
         from scipy.special import gammaln, ndtr, ndtri
 
-        row = np.asarray(self.correlations)
-        if self.maturities is not None:
-            row = np.array([np.interp(maturity, self.maturities, column) for column in row.T])
         points = np.arange(0.0, min(float(self.detachments[-1]) + 0.02, losses.sum()), 0.005)
-        rho = np.interp(points, self.detachments, row)[:, None, None]
+        rho = correlations_at(self, points, maturity)[:, None, None]
         factor, count = np.linspace(-6, 6, 97), np.arange(len(losses) + 1)
         levels = np.quantile(ndtri(chances.clip(1e-12, 1 - 1e-12)), (np.arange(16) + 0.5) / 16)
         given = ndtr((levels - np.sqrt(rho) * factor[:, None]) / np.sqrt(1 - rho)).mean(2, keepdims=True)
@@ -124,3 +122,24 @@ class BaseCorrelation(Printed, eqx.Module):
             for what, where in faults.items()
             if where.any()
         ]
+
+
+def correlations_at(
+    skew: BaseCorrelation, detachments: Float[np.ndarray, "*point"], maturity: float
+) -> Float[np.ndarray, "*point"]:
+    """`BaseCorrelation.at` on the host."""
+    row = np.asarray(skew.correlations)
+    if skew.maturities is not None:
+        row = np.array([np.interp(maturity, skew.maturities, column) for column in row.T])
+    return np.interp(detachments, skew.detachments, row)
+
+
+def mapped_from(
+    skew: BaseCorrelation | None, names: Names | Roster, living: Sequence[int], original: Sequence[int]
+) -> tuple[int, ...]:
+    """For a bespoke pool, the survivors of the pool that the skew belongs to. For that pool itself, none."""
+    if skew is None:
+        return ()
+    listed = [names.index(name) for name in skew.references or names.ids]
+    survivors = tuple(name for name in listed if names.ids[name] not in names.defaulted)
+    return () if set(survivors) == set(living) or set(listed) == set(original) else survivors

@@ -47,6 +47,13 @@ class Trades:
         labels = {key: column.take(rows) for key, column in self.labels.items()}
         return Trades(self.kind, self.positions[rows], labels, {k: x[rows] for k, x in self.reals.items()})
 
+    def column(self, key: str) -> Float[np.ndarray, "trade"]:
+        """One real term, or a flag as its number."""
+        if key not in self.kind.flags:
+            return self.reals[key] if key in self.reals else np.full(len(self), np.nan)
+        flag, numbers = self.labels[key], self.kind.flags[key]
+        return np.array([numbers[value] for value in flag.values])[flag.codes]
+
     def terms(self, row: int) -> dict[str, Any]:
         terms = {key: column.values[column.codes[row]] for key, column in self.labels.items()}
         for key, column in self.reals.items():
@@ -170,11 +177,7 @@ class Book(Mapping[str, Product]):
         """One real term or flag of every trade."""
         column = np.full(len(self), np.nan)
         for trades in self.tables:
-            if key in trades.kind.flags:
-                flag, numbers = trades.labels[key], trades.kind.flags[key]
-                column[trades.positions] = np.array([numbers[value] for value in flag.values])[flag.codes]
-            else:
-                column[trades.positions] = trades.reals.get(key, np.nan)
+            column[trades.positions] = trades.column(key)
         return column
 
     def with_term(self, key: str, positions: Int[np.ndarray, "trade"], value: float) -> "Book":

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from jaxcredit.errors import InputError, unknown
 from jaxcredit.market import dates
+from jaxcredit.market.discount import Discount
 from jaxcredit.market.schedule import Schedule, delayed, standard_schedule
 from jaxcredit.models.laws import Runoff
 from jaxcredit.models.names import Names, Roster
@@ -75,6 +76,12 @@ class Formula(NamedTuple):
     """How fast the model's forward moves with the forward spread."""
 
 
+def payment_factors(option: Any, discount: Discount) -> Float[Array, "2"]:
+    """A stand-in's discount factors: to the settlement of its exercise, and of its premium."""
+    exercise = settlement_of(option.schedule)
+    return discount.factor(jnp.stack([exercise, option.spot.settlement + 0 * exercise]))
+
+
 @dataclass(frozen=True)
 class Option(Product):
     """The right, at `expiry`, to buy (`type = "payer"`) or sell (`"receiver"`) protection to `maturity`."""
@@ -135,8 +142,7 @@ class Option(Product):
         clock, schedule, law = self.clock, self._stand_in.schedule, answers[0]
         assert law.payout is not None
         protection, annuity = clock.legs(schedule).legs(Runoff(*law[:3]))
-        payments = jnp.stack([settlement_of(schedule), self._stand_in.spot.settlement + 0 * annuity])
-        discount, settled = clock.discount.factor(payments)
+        discount, settled = payment_factors(self, clock.discount)
         annuity += schedule.rebate * discount * (1 - clock.at(schedule.begin, law.outstanding))
         front = discount * (clock.grid.up_to(schedule.begin) @ law.payout)
         pool = [field[0] for each in answers[1:] for field in each[:3] if field is not None]
