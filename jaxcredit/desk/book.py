@@ -23,6 +23,7 @@ from jaxcredit.models.base import Model
 from jaxcredit.models.gaussian_copula import GaussianCopula
 from jaxcredit.models.hazard import Hazard
 from jaxcredit.models.names import Roster
+from jaxcredit.models.skew import doubt_of_pool
 from jaxcredit.products.book import Book, Products, Trades
 from jaxcredit.products.options import VOLATILITIES, Option
 from jaxcredit.products.standard import StandardCds
@@ -128,7 +129,9 @@ def open_desk(model: Model, trades: Products, quotes: Any) -> Desk:
         status[each.positions] = status_text(each.result.code, each.result.reason)
     priced_on = jax.device_get(Hazard([], discount=model.discount)) if market is None else market.model()
     if any(part.trades.kind is StandardTranche for part in parts):
-        for doubt in priced_on.doubts(max(float(part.years.max()) for part in parts)):
+        doubts = priced_on.doubts(max(float(part.years.max()) for part in parts))
+        doubts += doubt_of_pool(getattr(model, "base_correlation", None), len(model.names), len(roster))
+        for doubt in doubts:
             warnings.warn(doubt, ModelWarning, stacklevel=3)
     desk = Desk(book, market, priced_on, [], [], status)
     for part in parts:

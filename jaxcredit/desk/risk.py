@@ -1,39 +1,32 @@
 """Desk risk: derivatives of each trade's value, taken through the bootstrap to the quotes."""
 
-import math
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
 from jaxcredit.desk.book import (
     Desk,
     Holdings,
     OwnQuotes,
-    book_of,
     is_named,
     open_desk,
     risk_names,
     schedules_of,
 )
 from jaxcredit.desk.market import DeskMarket
+from jaxcredit.desk.model_slopes import model_slopes
 from jaxcredit.desk.nonlinear import jumps
 from jaxcredit.desk.quote_slopes import Stripping, hazard_slopes, leg_slopes
 from jaxcredit.desk.report import ByName, DeskRisk
-from jaxcredit.engines.options import Options
 from jaxcredit.engines.resolve import Resolved
-from jaxcredit.engines.results import Results, status_text
+from jaxcredit.engines.results import status_text
 from jaxcredit.io.frames import Source
-from jaxcredit.market.discount import DiscountCurve
 from jaxcredit.market.quotes import Curves
 from jaxcredit.models.base import Model
-from jaxcredit.models.parameters import Parameter, slots
 from jaxcredit.products.book import Products
-from jaxcredit.products.options import Option
 from jaxcredit.products.standard import StandardCds
 from jaxcredit.products.traded import StandardTranche
-from jaxcredit.risk.moves import resolve_all
-from jaxcredit.risk.sensitivities import differentiated
 
 BP, POINT = 1e-4, 0.01
 _MOST_SLOPES = 2 * 10**7
@@ -118,52 +111,17 @@ def _on_own_quotes(risk: DeskRisk, part: Resolved, model: Model) -> None:
     _enter_by_maturity(risk, part, figures, status_text(own.result.code))
 
 
-def _of_each_name(model: Model, key: str, names: Int[np.ndarray, "name"]) -> Parameter:
-    slot = slots(model)[key]
-    cells = np.arange(math.prod(slot.shape)).reshape(slot.shape)[names]
-    return Parameter(key, key, slot.leaf, cells.ravel(), np.arange(cells.size), cells.shape)
-
-
-def _slopes(
-    desk: Desk, part: Resolved, names: Int[np.ndarray, "name"]
-) -> tuple[dict[str, Any], dict[str, np.ndarray], np.ndarray]:
-    """The trades' figures that need no curve; their other derivatives, by parameter; and their statuses."""
-    model, book, discount = desk.model, book_of(desk.book, part.trades), desk.model.discount
-    keys = {"ir01": "discount.factors" if isinstance(discount, DiscountCurve) else "discount.rate"}
-    keys |= {
-        key: f"product.*.{key}"
-        for key in ("quoted_spread", "recovery")
-        if key in part.given and not names.size
-    }
-    for key in {"volatility", "price_volatility"} & set(part.given):
-        keys["vega"] = f"product.*.{key}"
+def _held_figures(part: Resolved, value: Float[np.ndarray, "trade"], slopes: dict) -> dict[str, Any]:
+    """Of tranches and options, with their hazard rates held."""
+    figures = {"value": value, "ir01": BP * slopes["rate"].sum(1)}
     if part.trades.kind is StandardTranche:
-        keys["correlation01"] = (
-            "model.base_correlation" if "model.base_correlation" in slots(model) else "model.correlation"
-        )
-    parameters = dict(zip(keys, resolve_all(model, book, list(keys.values()), None), strict=True))
-    if names.size:
-        parameters |= {key: _of_each_name(model, f"name.{key}", names) for key in ("hazard", "recovery")}
-    figure = "price" if issubclass(part.trades.kind, Option) else "clean_upfront"
-    parts = differentiated(model, book, list(parameters.values()), figure, Options(quiet=True))
-    table = np.empty((len(book), sum(each.size for each in parameters.values())))
-    for each in parts:
-        table[each.positions] = each.slopes
-    ends = np.cumsum([each.size for each in parameters.values()])
-    slopes = dict(zip(parameters, np.split(table, ends[:-1], axis=1), strict=True))
-    columns = Results._of(book.ids, parts)._columns()
-    pace = -np.array(discount.times) * discount.factors if isinstance(discount, DiscountCurve) else np.ones(1)
-    figures = {"value": columns[figure], "ir01": BP * slopes["ir01"] @ pace}
-    figures |= {key: POINT * slopes[key].sum(1) for key in ("vega", "correlation01") if key in slopes}
-    return (
-        figures | ({"clean_upfront": columns[figure]} if figure != "price" else {}),
-        slopes,
-        columns["status"],
-    )
+        return figures | {"clean_upfront": value, "correlation01": POINT * slopes["correlation"].sum(1)}
+    return figures | {"vega": POINT * slopes["volatility"].sum(1)}
 
 
 def _options_on_own_quotes(risk: DeskRisk, desk: Desk, part: Resolved) -> None:
-    figures, slopes, status = _slopes(desk, part, np.zeros(0, int))
+    value, slopes, status = model_slopes(desk, part, np.zeros(0, int))
+    figures = _held_figures(part, value, slopes)
     figures |= {"cs01": BP * slopes["quoted_spread"][:, 0], "recovery01": POINT * slopes["recovery"][:, 0]}
     _enter_by_maturity(risk, part, figures, status)
 
@@ -184,7 +142,8 @@ def _through_names(
     assert desk.market is not None
     members = _members(desk, part)
     names = np.flatnonzero(members.any(0))
-    figures, slopes, status = _slopes(desk, part, names)
+    value, slopes, status = model_slopes(desk, part, names)
+    figures = _held_figures(part, value, slopes)
     trade, place = np.nonzero(members[:, names])
     in_hazard = slopes["hazard"].reshape(len(members), len(names), -1)[trade, place]
     name = names[place]

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 from jaxcredit.errors import InputError
+from jaxcredit.io import deal_names
 from jaxcredit.io.deal_discount import read_discount_table
 from jaxcredit.io.deal_model import defaults_of, kind_of, read_model
 from jaxcredit.io.frames import Source
@@ -22,6 +23,7 @@ from jaxcredit.models.hazard import Hazard
 from jaxcredit.models.names import Roster
 from jaxcredit.models.parameters import Layout
 from jaxcredit.models.regimes import Regimes
+from jaxcredit.models.skew import doubt_of_pool
 from jaxcredit.products.base import Product
 from jaxcredit.products.book import Book
 from jaxcredit.products.catalogue import PRODUCTS, product_class
@@ -151,9 +153,10 @@ def _model(
             raise InputError(f"{cause}; fit it to them with `jaxcredit calibrate`, and leave out --quotes")
     names, faults = stripped_names(quotes, discount)
     if tables["name"]:
-        return read_model(
-            table, merged_with(tables["name"], names, sources), discount, regimes, sources, layout
-        ), faults
+        own = deal_names.expand(tables["name"], list(deal_names.COMMON), sources)
+        model = read_model(table, merged_with(own, names, sources), discount, regimes, sources, layout)
+        sources.notes += doubt_of_pool(getattr(model, "base_correlation", None), len(own), len(model.names))
+        return model, faults
     model = read_model(table, [Table({"id": "N", "hazard": 0.0}, None)], discount, regimes, sources, {})
     return model.replace(names=names), faults
 

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxcredit.calibration.bootstrap import bootstrap
-from jaxcredit.io import deal_names
 from jaxcredit.io.tables import Sources, Table
 from jaxcredit.market.discount import Discount
 from jaxcredit.market.piecewise import Piecewise
@@ -29,7 +28,7 @@ def stripped_names(quotes: Curves, discount: Discount) -> tuple[Names, dict[str,
 
 def merged_with(tables: Sequence[Table], quoted: Names, sources: Sources) -> list[Table]:
     """The deal's own names, with the quotes' hazard curves and recoveries in place of theirs."""
-    names = {table["id"]: table for table in deal_names.expand(tables, list(deal_names.COMMON), sources)}
+    names = {table["id"]: table for table in tables}
     assert quoted.curve is not None
     rows = zip(
         quoted.ids, np.asarray(quoted.recovery).tolist(), np.asarray(quoted.curve.rates).tolist(), strict=True

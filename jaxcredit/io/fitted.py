@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING
 from jaxcredit.errors import InputError
 from jaxcredit.io.deal_writer import save_deal
 from jaxcredit.io.files import check_output, make_folder
+from jaxcredit.models.base import Model
+from jaxcredit.numerics.arrays import altered
 
 if TYPE_CHECKING:
     from jaxcredit.calibration.report import Fit
@@ -26,6 +28,14 @@ def check_destination(path: Path, inputs: Sequence[Path], several: bool) -> None
             )
     elif not path.is_dir():
         check_output(path)
+
+
+def _with_own_pool(model: Model) -> Model:
+    """Base correlations name their pool, so that names from other files do not join it."""
+    skew = getattr(model, "base_correlation", None)
+    if skew is None or skew.references is not None:
+        return model
+    return altered(model, base_correlation=altered(skew, references=model.names.ids))
 
 
 def save_fit(path: Path, fit: "Fit", inputs: Sequence[Path]) -> list[str]:
@@ -53,5 +63,5 @@ def save_fit(path: Path, fit: "Fit", inputs: Sequence[Path]) -> list[str]:
             notes.append(f"{file} was not written: {line['status']}")
         else:
             comment = "" if line["status"] == "ok" else f"This fit failed: {line['status']}"
-            save_deal(file, model, valuation_date=fit.valuation_date(line), comment=comment)
+            save_deal(file, _with_own_pool(model), valuation_date=fit.valuation_date(line), comment=comment)
     return notes

@@ -143,3 +143,13 @@ def mapped_from(
     listed = [names.index(name) for name in skew.references or names.ids]
     survivors = tuple(name for name in listed if names.ids[name] not in names.defaulted)
     return () if set(survivors) == set(living) or set(listed) == set(original) else survivors
+
+
+def doubt_of_pool(skew: BaseCorrelation | None, own: int, total: int) -> list[str]:
+    """Where quotes add to a model's `own` names, a skew that names no pool is taken to be of them all."""
+    if skew is None or skew.references is not None or not 0 < own < total:
+        return []
+    return [
+        f"the quotes add {total - own:,} name(s) to the model's {own:,}, and the base correlations are taken "
+        "to be of them all; if they are not, give base_correlation.references"
+    ]
