@@ -37,6 +37,12 @@ def _probits(share: Array, names: Array) -> Float[Array, "2"]:
     return jax.lax.fori_loop(0, 16, halve, (jnp.full(2, ndtri(share)), jnp.array([8.0, -8.0])))[1]
 
 
+def _blends(first: Float[np.ndarray, "_"], second: Float[np.ndarray, "_"]) -> Float[np.ndarray, "3 scenario"]:
+    """Nodes at these places in two adjacent stretches, and one at the end, as means of the three ends."""
+    places = np.concatenate([first, 1 + second, [2.0]])
+    return np.maximum(1 - np.abs(places - np.arange(3)[:, None]), 0.0)
+
+
 def tail_rule(
     thresholds: Float[Array, "name time"],
     shares: Float[Array, "name"],
@@ -72,14 +78,19 @@ def tail_rule(
     # over so much of the factor a name's chance changes shape, and the loss moves by its own width
     broad = own / common
     narrow = broad * jnp.sqrt(share * (1 - share) / names) / normal_pdf(ndtri(share))
-    stretches = (0 * low - REACH, low, 5 * count // 18, broad), (low, high, count // 2 - 1, narrow)
-    nodes, weights, missing = [], [], 0 * low
-    for start, end, size, width in stretches:
-        places, widths = (x[:, None] for x in gauss(size))
-        nodes.append(start[None] + (end - start)[None] * places)
-        weights.append((end - start)[None] * widths * normal_pdf(nodes[-1]))
-        spacing = np.pi / 2 * (end - start) / size + 1e-30
+    smooth, close = gauss(5 * count // 18), gauss(count // 2 - 1)
+    marks = jnp.stack([0 * low - REACH, low, high])
+    # XLA would fuse a concatenation into every name's loop, which would then not vectorise
+    nodes = (marks.T @ _blends(smooth[0], close[0])).T
+    lengths = jnp.diff(marks, axis=0)
+    widths = jnp.concatenate([smooth[1][:, None] * lengths[:1], close[1][:, None] * lengths[1:]])
+    weights = widths * normal_pdf(nodes[:-1])
+    missing = 0 * low
+    for length, end, (places, _), width in zip(
+        lengths, marks[1:], (smooth, close), (broad, narrow), strict=True
+    ):
+        spacing = np.pi / 2 * length / len(places) + 1e-30
         missing += 1e-3 * jnp.exp(-2 * (np.pi * width / spacing) ** 2) * normal_cdf(end)
-    taken = weights[0].sum(0) + weights[1].sum(0)
+    taken = weights.sum(0)
     missing = jnp.max(missing + point * jnp.abs(taken - normal_cdf(high)))
-    return jnp.concatenate([*nodes, high[None]]), jnp.concatenate([*weights, 1 - taken[None]]), missing
+    return nodes, jnp.concatenate([weights, 1 - taken[None]]), missing
