@@ -107,11 +107,11 @@ def loss_law(
         return laws[0], laws[1] if marked else jnp.zeros_like(laws[0])
 
     either = with_spread(functools.partial(law, marked=False), functools.partial(law, marked=True))
-    plain, companion = either(losses, _snapped(held / unit), scenarios.survival, weightings(*scenarios[:2]))
+    plain, companion = either(losses, snapped(held / unit), scenarios.survival, weightings(*scenarios[:2]))
     return plain, companion, unit * np.arange(len(plain), dtype=float)
 
 
-def _snapped(units: Float[Array, "name"]) -> Float[Array, "name"]:
+def snapped(units: Float[Array, "name"]) -> Float[Array, "name"]:
     return jnp.where(jnp.abs(units - jnp.round(units)) < 1e-6, jnp.round(units), units)
 
 
@@ -119,7 +119,7 @@ def grid_noise(scenarios: Scenarios, losses: Float[Array, "name"], cells: int) -
     """The root mean square of what splitting losses between cells adds to the pool's loss."""
     scenarios, losses = jax.lax.stop_gradient((scenarios, losses))
     unit = lattice.lattice_unit(losses, cells)
-    part = _snapped(losses / unit) % 1
+    part = snapped(losses / unit) % 1
     variance = jnp.tensordot(part * (1 - part), 1 - scenarios.survival, 1)
     return unit * jnp.sqrt(jnp.abs(jnp.sum(variance * scenarios.weight, axis=0) / scenarios.weight.sum(0)))
 

@@ -146,7 +146,11 @@ MARKETS = {
         layers(*np.linspace(0, 1, 40).reshape(-1, 2)),
     ),
     "few unequal": (Market(notional=np.sqrt(np.arange(2, 8)), copula={"correlation": 0.3}), structure()),
-    "many unequal": (Market(14, np.tile([0.4, 0.25], 7)), layers((0.05, 0.2))),
+    "many unequal": (Market(14, np.tile([0.4, 0.25], 7)), layers((0.03, 0.2), (0.2, 0.8))),
+    "no common unit": (
+        Market(14, 0.2 + np.sqrt(np.arange(14)) / 12, copula={"correlation": 0.3}),
+        structure(),
+    ),
     "stochastic recovery": (
         Market(copula={"base_correlation": SKEW, "stochastic_recovery": True}),
         structure(),
