@@ -53,6 +53,7 @@ STUDIES = (
     "startup",
     "sweeps",
     "book_size",
+    "index_book",
     "float32",
     "hedge_stability",
 )

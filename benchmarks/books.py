@@ -34,6 +34,38 @@ def desk_files(folder: Path, date: dt.date, trades: int, curves: int = 2000) -> 
     return paths
 
 
+def index_files(folder: Path, date: dt.date, scenarios: int, recoveries: list[float]) -> list[Path]:
+    """A skew, a mixed blotter on one index, its 125 curves, and scenarios with up to five defaults each."""
+    rng, names = np.random.default_rng(date.toordinal()), [f"Name {i}" for i in range(125)]
+    spreads = np.outer(55 * np.exp(0.6 * rng.normal(size=125)), [0.4, 0.7, 1.0, 1.3, 1.5]).round(2)
+    curves = pd.DataFrame(spreads, columns=[f"{years}Y bp" for years in (1, 3, 5, 7, 10)])
+    curves = curves.assign(name=names, recovery=rng.choice(recoveries, 125))
+    layers = [(0.0, 0.03), (0.03, 0.07), (0.07, 0.15), (0.15, 1.0)]
+    trades = [{"kind": "standard_cds", "reference": name, "coupon": 0.01} for name in rng.choice(names, 1000)]
+    for number, name in enumerate(names[:100]):
+        low, high = layers[number % 4]
+        option = {"type": "payer", "volatility": 0.5, "expiry": date + dt.timedelta(30 + 30 * (number % 4))}
+        option["strike"] = round(rng.uniform(0.005, 0.012), 5)
+        trades.append({"kind": "standard_tranche", "attachment": low, "detachment": high, "coupon": 0.01})
+        trades.append({"kind": "index_option", "references": "*", "coupon": 0.01, **option})
+        trades.append({"kind": "cds_option", "reference": name, **option})
+    blotter = pd.DataFrame(trades).assign(maturity="5Y", notional=rng.integers(-10, 11, len(trades)) * 10**6)
+    moves = []
+    for number in range(scenarios):
+        factor, rate, correlation, volatility = rng.normal(size=4) * [0.3, 50, 4, 5]
+        move = {"spread_factor": np.exp(factor), "rate_bp": rate, "correlation_pct": correlation}
+        moves.append({"scenario": f"S{number}", "volatility_pct": volatility, **move})
+        fallen = rng.choice(names, rng.integers(6), replace=False)
+        moves += [{"scenario": f"S{number}", "name": name, "default": "yes"} for name in fallen]
+    paths = [folder / name for name in ("skew.toml", "index_trades.csv", "index_curves.csv", "moves.csv")]
+    skew = "{ detachments = [0.03, 0.07, 0.15], correlations = [0.52, 0.61, 0.73] }"
+    paths[0].write_text(f'[model]\nkind = "gaussian_copula"\nbase_correlation = {skew}\n', encoding="utf-8")
+    blotter.to_csv(paths[1], index_label="id")
+    curves.to_csv(paths[2], index=False)
+    pd.DataFrame(moves).to_csv(paths[3], index=False)
+    return paths
+
+
 def basket_files(folder: Path, date: dt.date, baskets: int, names: int = 40) -> tuple[Path, Path]:
     """A two-regime shot-noise model, and dated baskets of 5 of its names, with a seller and ranks 1 to 3."""
     rng = np.random.default_rng(date.toordinal())
