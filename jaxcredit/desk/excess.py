@@ -5,8 +5,6 @@ time. So compiled code depends neither on the defaults nor on the grid.
 """
 
 import functools
-import itertools
-import math
 from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
@@ -16,9 +14,10 @@ from jaxtyping import Array, Bool, Float
 from jaxcredit.desk.states import over_pairs
 from jaxcredit.engines.evaluate import MISSING_LIMIT
 from jaxcredit.engines.kernels import Step
-from jaxcredit.engines.layers import loss_cells, snapped
+from jaxcredit.engines.layers import loss_cells
 from jaxcredit.engines.mixtures import mix
 from jaxcredit.engines.refine import MAX_DEPTH
+from jaxcredit.engines.shortfall import excess_over
 from jaxcredit.market.piecewise import overlaps
 from jaxcredit.models.arrays import anonymous, credit_only, curves_as_data
 from jaxcredit.models.base import Size
@@ -26,14 +25,12 @@ from jaxcredit.numerics.arrays import altered, tolerance
 from jaxcredit.numerics.batching import chunk_rows
 from jaxcredit.numerics.counts import count_matrix, count_spectrum
 from jaxcredit.numerics.grid import STAGES, Grid
-from jaxcredit.numerics.lattice import lattice_unit, lowest_cells
 
+Way = Literal["counts", "subsets", "lattice"]
 _FEW_NAMES = 12
 """Unequal names whose every set of defaults is listed."""
 _POINTS_TOGETHER = 16
 """That share one law of the pool, where they share a correlation."""
-_LATTICE_SHARES = (0, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1)
-"""Of the whole lattice, the sizes that are compiled."""
 
 
 class Pools(NamedTuple):
@@ -74,13 +71,6 @@ class _Row(NamedTuple):
     edges: Float[Array, "2"]
 
 
-class _Way(NamedTuple):
-    """To the pool's law given the factor. A lattice keeps only its lowest `cells`."""
-
-    name: Literal["counts", "subsets", "lattice"]
-    cells: int = 0
-
-
 def _over_subsets(
     shares: Float[Array, "name"], points: Float[Array, "point"], survival: Float[Array, "name batch"]
 ) -> Float[Array, "point batch"]:
@@ -92,27 +82,15 @@ def _over_subsets(
 
 
 def _over_counts(
-    share: Float[Array, ""], points: Float[Array, "point"], survival: Float[Array, "name batch"]
+    shares: Float[Array, "name"], points: Float[Array, "point"], survival: Float[Array, "name batch"]
 ) -> Float[Array, "point batch"]:
-    payoffs = jnp.maximum(share * np.arange(len(survival) + 1.0)[None] - points[:, None], 0.0)
+    levels = shares.max() * np.arange(len(survival) + 1.0)
+    payoffs = jnp.maximum(levels[None] - points[:, None], 0.0)
     return payoffs @ count_matrix(len(survival)) @ count_spectrum(survival)
 
 
-def _over_lattice(
-    shares: Float[Array, "name"],
-    cells: int,
-    points: Float[Array, "point"],
-    survival: Float[Array, "name batch"],
-) -> Float[Array, "point batch"]:
-    """By parity, (L − point)⁺ = L − point + (point − L)⁺, which needs only the cells below the point."""
-    unit = lattice_unit(shares, loss_cells(len(shares)))
-    shortfalls = jnp.maximum(points[:, None] - unit * np.arange(float(cells))[None], 0.0)
-    below = shortfalls @ lowest_cells(survival, snapped(shares / unit), cells)
-    return (shares @ (1 - survival))[None] - points[:, None] + below
-
-
 def _panel(
-    copula: Any, row: _Row, way: _Way, size: Size, recovered: bool
+    copula: Any, row: _Row, way: Way, size: Size, recovered: bool
 ) -> tuple[Float[Array, "point stage"], Float[Array, ""]]:
     """With about how much probability the rule for the factor missed."""
     curve = altered(copula.names.hazard, rates=row.pool.hazard)
@@ -121,12 +99,8 @@ def _panel(
     grid, living = Grid.over(row.edges), names.notional.sum()
     above = row.points[0] if len(row.points) == 1 else None
     scenarios, amounts = model.write_downs(grid, size, recovered, above)
-    if way.name == "counts":
-        given = functools.partial(_over_counts, amounts.max() / living, row.points)
-    elif way.name == "subsets":
-        given = functools.partial(_over_subsets, amounts / living, row.points)
-    else:
-        given = functools.partial(_over_lattice, amounts / living, way.cells, row.points)
+    excess = {"counts": _over_counts, "subsets": _over_subsets, "lattice": excess_over}[way]
+    given = functools.partial(excess, amounts / living, row.points)
     return living * mix(given, scenarios.survival, scenarios.weight[:, None])[:, 0], scenarios.missing
 
 
@@ -138,18 +112,15 @@ def _shell(copula: Any, names: int) -> Any:
     return anonymous(credit_only(bare), names)
 
 
-def _room(names: int, way: str) -> int:
-    return names + -names % (4 if way == "subsets" else 16)
-
-
 def _by_copula(
-    copula: Any, pools: Pools, wanted: dict[str, np.ndarray], grid: Grid, way: _Way, recovered: bool
+    copula: Any, pools: Pools, wanted: dict[str, np.ndarray], grid: Grid, way: Way, recovered: bool
 ) -> Excess:
     """Each row of `wanted` has a `state`, a `correlation` and some `points`.
 
     Rows that miss too much probability are solved again, with more nodes for the factor.
     """
-    count = _room(pools.notional.shape[1], way.name)
+    count = pools.notional.shape[1]
+    count += -count % (4 if way == "subsets" else 16)
     shell, pools = _shell(copula, count), pools.padded(count)
     edges = np.column_stack([grid.edges[:-1], grid.edges[1:]])
     excess, missing = np.zeros((*wanted["points"].shape, grid.size)), np.zeros(len(wanted["state"]))
@@ -161,9 +132,9 @@ def _by_copula(
 
     for depth in range(MAX_DEPTH + 1):
         size = shell.scenario_size(grid.horizon, shell, depth)
-        levels = 2**count if way.name == "subsets" else max(count, way.cells)
+        levels = {"counts": count, "subsets": 2**count, "lattice": loss_cells(count)}[way]
         chunk = chunk_rows(levels * size[0] * STAGES, 2.0**16)
-        step = Step(_panel, (way, size, recovered), chunk, rounds=8 if way.name == "counts" else 2)
+        step = Step(_panel, (way, size, recovered), chunk, rounds=8 if way == "counts" else 2)
         by_panel, missed = over_pairs(step, shell, (len(pending), len(edges)), gather)
         excess[pending] = by_panel.swapaxes(1, 2).reshape(len(pending), -1, grid.size)
         missing[pending] = missed.max(1)
@@ -173,22 +144,10 @@ def _by_copula(
     return Excess(excess, missing[:, None])
 
 
-def _ways(
-    sizes: Float[np.ndarray, "state name"],
-    living: Bool[np.ndarray, "state name"],
-    reach: Float[np.ndarray, "state block"],
-) -> dict[_Way, Bool[np.ndarray, "state block"]]:
-    """Where each is taken. A default adds its size, and `reach` is the highest point of each block."""
-    names, equal = sizes.shape[1], ((sizes == sizes.max(1, keepdims=True)) | ~living).all(1)[:, None]
-    ways = {_Way("counts"): equal & (reach > 0)}
-    if names <= _FEW_NAMES:
-        return ways | {_Way("subsets"): ~equal & (reach > 0)}
-    most, cells = sizes.sum(1, keepdims=True), loss_cells(_room(names, "lattice"))
-    for low, high in itertools.pairwise(_LATTICE_SHARES):
-        ways[_Way("lattice", math.ceil(high * cells))] = (
-            ~equal & (reach > low * most) & (reach <= high * most)
-        )
-    return ways
+def _ways(sizes: Float[np.ndarray, "state name"], living: Bool[np.ndarray, "state name"]) -> dict[Way, Any]:
+    """The states that take each way to the pool's law, when a default adds its size."""
+    equal = ((sizes == sizes.max(1, keepdims=True)) | ~living).all(1)
+    return {"counts": equal, "subsets" if sizes.shape[1] <= _FEW_NAMES else "lattice": ~equal}
 
 
 def expected_excess(
@@ -209,13 +168,12 @@ def expected_excess(
     needed = (points > 0) & (points < sizes.sum(1, keepdims=True) - 1e-12)
     together, columns = _POINTS_TOGETHER if copula.base_correlation is None else 1, points.shape[1]
     blocks = np.minimum(np.arange(columns + -columns % together), columns - 1).reshape(-1, together)
-    reach = (needed * points)[:, blocks].max(2)
-    for way, taken in _ways(sizes, pools.notional > 0, reach).items():
-        state, block = np.nonzero(taken)
+    for way, states in _ways(sizes, pools.notional > 0).items():
+        state, block = np.nonzero(needed[:, blocks].any(2) & states[:, None])
         if not state.size:
             continue
         cells = state[:, None], blocks[block]
-        left = points[cells] / pools.notional.sum(1)[cells[0]]
+        left = (needed * points)[cells] / pools.notional.sum(1)[cells[0]]
         wanted = {"state": state, "correlation": correlations[cells][:, 0], "points": left}
         solved, missed = _by_copula(copula, pools, wanted, grid, way, recovered)
         excess[cells] = np.where(needed[cells][..., None], solved, excess[cells])

@@ -74,6 +74,8 @@ class Step:
     chunk: int = 1
     rounds: int = 1
     each: bool = True
+    heavy: bool = False
+    """Whether a single row is worth a device of its own."""
 
     def __repr__(self) -> str:
         return (
@@ -108,7 +110,7 @@ def over_rows(
     """
     if is_traced((shared, source)):
         return _run(shared, gather(source, np.arange(count)), step=step, split=False)
-    split = step.chunk * step.rounds > 1
+    split = step.heavy or step.chunk * step.rounds > 1
     size = step.chunk * step.rounds * (len(all_devices()) if split else 1)
     run = functools.partial(_run, on_all_devices(shared) if split else shared, step=step, split=split)
     parts = [

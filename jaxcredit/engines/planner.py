@@ -194,7 +194,7 @@ def make_plan(
     if not general:
         return Plan(terms, None, (), tuple(standard), jobs, tuple(unpriced))
     horizon = max(float(part.years.max()) for part in general)
-    router = Router(model, seen, horizon, options.depth, options.fixed_certainties, roster)
+    router = Router(model, seen, horizon, options.depth, options.fixed_certainties, roster, options.apart)
     exact, simulated = [], []
     for part in general:
         planner.check_recoveries(part)

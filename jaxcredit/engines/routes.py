@@ -15,6 +15,7 @@ from jaxcredit.engines.methods import Request
 from jaxcredit.engines.skew import CopulaTranches
 from jaxcredit.errors import InputError
 from jaxcredit.models.base import Size
+from jaxcredit.models.gaussian_copula import GaussianCopula
 from jaxcredit.models.interfaces import Counted, Mixture, Solvable, offers, recovers_by_cause
 from jaxcredit.models.laws import PoolFacts, tie_nodes
 from jaxcredit.models.names import Roster
@@ -54,6 +55,8 @@ class Router:
     depth: int
     fixed_certainties: bool
     names: Roster
+    apart: bool = False
+    """As in `Packing`: no tranche then shares its pool's law with another."""
 
     def __post_init__(self) -> None:
         self._by_cause = recovers_by_cause(self.model)
@@ -102,7 +105,13 @@ class Router:
 
     def _traded(self, query: Layer) -> Route | None:
         count = len(query.names) - query.settled
-        for plain, _ in self._law(Layer(query.names[:count]), query.names) or ():
+        living = query.names[:count]
+        many_unequal = 2**count > MAX_SUBSETS and not self._equal(living)
+        if self.apart and many_unequal and isinstance(self.model, GaussianCopula):
+            route: Route | None = self._by_copula(living, query.names)  # two bases cost less than a whole law
+        else:
+            route = self._law(Layer(living), query.names)
+        for plain, _ in route or ():
             method = traded.TradedTranches(self._has_rates, plain.method, query.settled)
             return [(Request(method, plain.names + query.names[count:]), 1.0)]
         return None
@@ -116,7 +125,9 @@ class Router:
             self.model.stochastic_recovery and notionals is not None and not np.ptp(notionals, axis=1).any()
         )
         size: Any = self._size("scenario_size", pool)
-        method = CopulaTranches(self._has_rates, size, alike or self._equal(pool), len(index))
+        equal = alike or self._equal(pool)
+        by_bases = self._skew is not None or not self._tranches_only
+        method = CopulaTranches(self._has_rates, size, equal, len(index), by_bases)
         return [(Request(method, pool + index), 1.0)]
 
     def exact(self, query: Query) -> Route | None:

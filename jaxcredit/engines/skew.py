@@ -1,5 +1,6 @@
 """Tranches under the copula with a base correlation, a stochastic recovery, or both."""
 
+import functools
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -11,7 +12,8 @@ from jaxtyping import Array, Float
 from jaxcredit.engines.exact import Exact, answer_of, mixed_layers
 from jaxcredit.engines.layers import Layers
 from jaxcredit.engines.methods import Slots
-from jaxcredit.engines.mixtures import eroding, weightings
+from jaxcredit.engines.mixtures import eroding, mix, weightings
+from jaxcredit.engines.shortfall import excess_over
 from jaxcredit.models.base import Size
 from jaxcredit.numerics.arrays import altered, rows_of
 from jaxcredit.numerics.grid import Grid
@@ -34,6 +36,8 @@ class CopulaTranches(Exact):
     size: Size
     equal: bool
     others: int
+    by_bases: bool
+    """Whether each end is solved on its own. Else all tranches share one law, at one correlation."""
 
     def solve(self, model: Any, grid: Grid, slots: Slots, recovered: bool = False) -> Answer:
         """`slots["points"]`, if it is there, has the detachments at which each end reads the skew."""
@@ -42,13 +46,12 @@ class CopulaTranches(Exact):
             model.select(np.arange(count)),
             jnp.stack([slots["attachment"], slots["detachment"]], axis=1),
         )
-        if model.base_correlation is None:
-            return self._layers(pool, grid, Layers(*ends.T), recovered)
-        points, maturity = slots.get("points", ends), slots["maturity"]
-        if self.others:
-            index = model.select(np.arange(count, len(model.names)))
-            points *= (_expected_loss(index, maturity) / (_expected_loss(pool, maturity) + 1e-30))[:, None]
-        correlations = jax.vmap(jax.vmap(model.base_correlation.at, (0, None)))(points, maturity)
+        if not self.by_bases:
+            scenarios, amounts = pool.write_downs(grid, self.size, recovered)
+            return mixed_layers(
+                Layers(*ends.T), scenarios, amounts, pool.names.notional.sum(), self.equal, grid
+            )
+        correlations = self._correlations(model, pool, slots.get("points", ends), slots["maturity"])
         bases = jax.lax.map(
             lambda x: self._base(pool, grid, x[0], x[1], recovered), (ends.ravel(), correlations.ravel())
         )
@@ -58,11 +61,29 @@ class CopulaTranches(Exact):
             outstanding, rated, payout, None, low.missing + high.missing, low.unequal + high.unequal
         )
 
-    def _layers(
-        self, pool: Any, grid: Grid, slices: Layers, recovered: bool, above: Array | None = None
-    ) -> Answer:
-        scenarios, amounts = pool.write_downs(grid, self.size, recovered, above)
-        return mixed_layers(slices, scenarios, amounts, pool.names.notional.sum(), self.equal, grid)
+    def _correlations(
+        self, model: Any, pool: Any, points: Float[Array, "slot 2"], maturity: Float[Array, "slot"]
+    ) -> Float[Array, "slot 2"]:
+        if model.base_correlation is None:
+            return jnp.broadcast_to(model.correlation, points.shape)
+        if self.others:
+            index = model.select(np.arange(len(pool.names), len(model.names)))
+            points *= (_expected_loss(index, maturity) / (_expected_loss(pool, maturity) + 1e-30))[:, None]
+        return jax.vmap(jax.vmap(model.base_correlation.at, (0, None)))(points, maturity)
+
+    def _senior(self, pool: Any, grid: Grid, point: Array, recovered: bool) -> Answer:
+        """From a point to 100%, per unit of the pool."""
+        scenarios, amounts = pool.write_downs(grid, self.size, recovered, point)
+        notional = pool.names.notional.sum()
+        if self.equal:
+            layer = mixed_layers(Layers(point[None], jnp.ones(1)), scenarios, amounts, notional, True, grid)
+            return rows_of(scaled_answer(layer, 1 - point), 0)
+        weights = weightings(*scenarios[:2])
+        gone = mix(
+            functools.partial(excess_over, amounts / notional, point[None]), scenarios.survival, weights
+        )
+        runoff = eroding(gone[0], (1 - point) * weights.sum(0), grid)
+        return rows_of(answer_of(rows_of(runoff, None), scenarios.missing), 0)
 
     def _base(self, pool: Any, grid: Grid, point: Array, correlation: Array, recovered: bool) -> Answer:
         """From 0 to a point, per unit of the pool. One that takes no loss, or all, needs no copula."""
@@ -78,8 +99,7 @@ class CopulaTranches(Exact):
 
         def by_copula() -> Answer:
             """The whole pool, less all that is senior to the point."""
-            model, senior = altered(pool, correlation=correlation), Layers(point[None], jnp.ones(1))
-            rest = rows_of(scaled_answer(self._layers(model, grid, senior, recovered, point), point - 1), 0)
-            return jax.tree.map(jnp.add, directly(1.0), rest)
+            senior = self._senior(altered(pool, correlation=correlation), grid, point, recovered)
+            return jax.tree.map(jnp.add, directly(1.0), scaled_answer(senior, -1.0))
 
         return jax.lax.cond((point > 0) & (point < most - 1e-12), by_copula, lambda: directly(point))

@@ -1,11 +1,9 @@
-"""The law of a weighted sum of independent indicators on a lattice: its transform, or its lowest cells."""
-
-from typing import Any
+"""The law of a weighted sum of independent indicators on a lattice, by way of its Fourier transform."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from jaxcredit.numerics.fourier import real_inverse_transform
 from jaxcredit.numerics.split import Split
@@ -63,25 +61,6 @@ def lattice_law(spectrum: Float[Array, "k batch"], size: int) -> Float[Array, "s
     """The probabilities of 0..size − 1 from a `lattice_spectrum`."""
     real, imaginary = jnp.split(spectrum, 2)
     return real_inverse_transform(Split(real, -imaginary), size)
-
-
-def lowest_cells(
-    miss: Float[Array, "name batch"], units: Float[Array, "name"], cells: int
-) -> Float[Array, "cell batch"]:
-    """The probabilities of 0..cells − 1 alone, a name at a time. Units are split as in `lattice_spectrum`."""
-
-    def add(law: Array, name: tuple[Array, Array]) -> tuple[Array, None]:
-        spared, whole = name[0][None], jnp.floor(name[1])
-        part, sources = name[1] - whole, np.arange(cells, dtype=np.int32) - whole.astype(jnp.int32)
-
-        def moved(rows: Int[Any, "cell"], share: Array) -> Array:
-            taken = law.at[jnp.maximum(rows, 0)].get(mode="promise_in_bounds")
-            return taken * jnp.where(rows >= 0, share, 0.0)[:, None]
-
-        return spared * law + (1 - spared) * (moved(sources, 1 - part) + moved(sources - 1, part)), None
-
-    nothing = jnp.zeros((cells, miss.shape[1]), miss.dtype).at[0].set(1.0)
-    return jax.lax.scan(add, nothing, (miss, units))[0]
 
 
 def lattice_unit(losses: Float[Array, "name"], size: int) -> Float[Array, ""]:

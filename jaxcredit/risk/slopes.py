@@ -191,11 +191,8 @@ class Slopes:
         self, question: Question, grid: Grid, units: Any, weights: Callable[[Any], np.ndarray]
     ) -> Any:
         moving = _moving(self._numbered_units(question, units[:1])(*self.layers[0]))
-        step = Step(
-            _pull_unit,
-            (question.method.code, moving),
-            max(1, evaluate.unit_chunk(question, self.model, grid) // 4),
-        )
+        chunk = max(1, evaluate.unit_chunk(question, self.model, grid) // 4)
+        step = Step(_pull_unit, (question.method.code, moving), chunk, heavy=question.method.heavy)
 
         def gather(source: tuple, rows: Any) -> tuple:
             return evaluate.units_of(source, units[rows]), weights(rows)

@@ -255,3 +255,23 @@ def test_a_bespoke_tranche_has_risk_in_the_names_that_map_it():
 def test_a_correlation_out_of_range_is_refused():
     with pytest.raises(jc.InputError, match="scenario high: it takes a correlation outside"):
         Market().revalued(structure(), {"fine": {"correlation": 0.5}, "high": {"correlation": 0.6}})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("copula", [{"base_correlation": SKEW}, {"correlation": 0.3}], ids=["skew", "flat"])
+def test_the_risk_of_unequal_names_against_scenarios(copula):
+    market, (trade,) = Market(14, np.tile([0.4, 0.25], 7), copula=copula), layers((0.052, 0.21))
+    book = {"bought": trade, "sold": dataclasses.replace(trade, notional=-2e6)}
+    risk = jc.desk_risk(market.model(), book, market.quotes()).to_frame()
+    np.testing.assert_allclose(risk["value"], market.value(trade) * np.array([1, -0.2]), rtol=1e-8)
+    units = {"cs01": ("spread", 1e-4), "ir01": ("rate", 1e-4), "correlation01": ("correlation", 0.01)}
+    for figure, (move, unit) in units.items():
+        bumps = jc.ScenarioSet(["up", "down"], **{move: [unit / 50, -unit / 50]})
+        up, down = jc.revalue(market.model(), book, bumps, market.quotes()).gains.T
+        np.testing.assert_allclose(risk[figure], 25 * (up - down), rtol=1e-5, err_msg=figure)
+
+
+def test_quotes_that_widen_an_unnamed_pool_are_pointed_out():
+    still = jc.ScenarioSet(["still"])
+    with pytest.warns(jc.ModelWarning, match="the quotes add 2 name.* to the model's 4"):
+        jc.revalue(Market(4).model(), structure(), still, Market().quotes())

@@ -9,6 +9,7 @@ from jaxcredit.numerics import counts
 from jaxcredit.numerics.batching import in_chunks
 from jaxcredit.numerics.cholesky import square_root
 from jaxcredit.numerics.fourier import real_inverse_transform
+from jaxcredit.numerics.low_cells import given_each
 from jaxcredit.numerics.special import decay_integral, exp
 from jaxcredit.numerics.split import Split
 
@@ -76,3 +77,20 @@ def test_chunks_cover_a_prime_number_of_rows():
     np.testing.assert_array_equal(
         jax.jit(lambda x: in_chunks(lambda part: 2 * part, x, 10))(np.arange(101)), 2 * np.arange(101)
     )
+
+
+def test_the_lowest_cells_and_each_names_effect_match_a_plain_convolution():
+    rng, units = np.random.default_rng(0), np.array([1.0, 2.25, 3.0, 0.5, 9.0, 2.0])
+    miss, payoff = rng.uniform(size=6), rng.normal(size=7)
+
+    def law(miss):
+        own = [np.maximum(1 - np.abs(np.arange(11) - size), 0) for size in units]
+        return functools.reduce(
+            np.convolve, (q * np.eye(11)[0] + (1 - q) * x for q, x in zip(miss, own, strict=True))
+        )[:7]
+
+    (given,), low = jax.jit(given_each)([payoff], miss[:, None], units)
+    np.testing.assert_allclose(low[:, 0], law(miss), atol=1e-15)
+    for means, certain in zip(given, (1.0, 0.0), strict=True):
+        expected = [payoff @ law(np.where(np.arange(6) == name, certain, miss)) for name in range(6)]
+        np.testing.assert_allclose(means[:, 0], expected, atol=1e-14)
