@@ -1,9 +1,9 @@
 """Run the benchmarks: `python -m benchmarks [--json] [--device D] [ROW...]`."""
 
 import argparse
-import functools
 import importlib
 import json
+import subprocess
 import sys
 import time
 from typing import Any, NamedTuple
@@ -78,6 +78,12 @@ def _run(name: str, row: Row) -> dict[str, Any]:
     } | timings
 
 
+def _run_apart(name: str, device: str | None) -> dict[str, Any]:
+    """ORE holds a QuantLib of its own, and crashes a process that goes on to use the other."""
+    command = [sys.executable, "-m", "benchmarks", "--json", name, *(["--device", device] if device else [])]
+    return json.loads(subprocess.check_output(command))[name]
+
+
 def _lines(timings: dict[str, Any]) -> list[dict[str, str]]:
     lines = []
     for run in (timings["one"], timings["batch"]):
@@ -126,10 +132,16 @@ def main() -> None:
     jax.config.update("jax_enable_compilation_cache", False)
     print(f"jax {jax.__version__} on {len(jax.devices())} × {jax.devices()[0].device_kind}", file=sys.stderr)
     results: dict[str, Any] = {}
-    for name in args.rows or [*JOBS, *ROWS, *(() if args.json else STUDIES)]:
+    names = args.rows or [*JOBS, *ROWS, *(() if args.json else STUDIES)]
+    for name in names:
         print(f"{name}...", file=sys.stderr, flush=True)
-        run = getattr(jobs, name) if name in JOBS else functools.partial(_study, name)
-        measured = results[name] = _run(name, ROWS[name]) if name in ROWS else run()
+        if name not in ROWS:
+            measured = getattr(jobs, name)() if name in JOBS else _study(name)
+        elif ROWS[name].peer == "ORE" and len(names) > 1:
+            measured = _run_apart(name, args.device)
+        else:
+            measured = _run(name, ROWS[name])
+        results[name] = measured
         if not args.json:
             print_table(
                 _lines(measured) if name in ROWS else _study_lines([measured] if name in JOBS else measured),

@@ -8,10 +8,13 @@ import matplotlib
 import pytest
 
 EXAMPLES = sorted((Path(__file__).parents[1] / "examples").glob("*.py"))
+MARKS = {"tranche_term_structure": pytest.mark.slow}
 matplotlib.use("agg")
 
 
-@pytest.mark.parametrize("script", EXAMPLES, ids=lambda script: script.stem)
+@pytest.mark.parametrize(
+    "script", [pytest.param(x, id=x.stem, marks=MARKS.get(x.stem, ())) for x in EXAMPLES]
+)
 def test_an_example(script, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     made = runpy.run_path(str(script))

@@ -169,11 +169,12 @@ def test_a_deterministic_model_gives_the_intrinsic_value_and_says_so():
     assert "intrinsic" in results.to_dict()["payer"]["warning"]
 
 
+@SLOW
 @pytest.mark.parametrize(
     ("kind", "path"),
     [
         ("common_shock", "model.shock_rates.all"),
-        *(pytest.param(x, "name.A.intensity", marks=SLOW) for x in ("vasicek", "shot_noise")),
+        *((x, "name.A.intensity") for x in ("vasicek", "shot_noise")),
     ],
 )
 def test_gradients_against_differences(kind, path):
