@@ -91,6 +91,7 @@ def tail_rule(
     ):
         spacing = np.pi / 2 * length / len(places) + 1e-30
         missing += 1e-3 * jnp.exp(-2 * (np.pi * width / spacing) ** 2) * normal_cdf(end)
-    taken = weights.sum(0)
-    missing = jnp.max(missing + point * jnp.abs(taken - normal_cdf(high)))
-    return nodes, jnp.concatenate([weights, 1 - taken[None]]), missing
+    missing = jnp.max(missing + point * jnp.abs(weights.sum(0) - normal_cdf(high)))
+    # Each tail goes to its own end. At a correlation of 0, a derivative magnifies any mean of the factor.
+    weights = jnp.concatenate([weights.at[0].add(normal_cdf(marks[0])), normal_cdf(-marks[2:])])
+    return nodes, weights / weights.sum(0, keepdims=True), missing
