@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxcredit.calibration.problem import pool_product
 from jaxcredit.engines.pricer import check_model, price_quietly
+from jaxcredit.engines.results import Code
 from jaxcredit.errors import InputError, ModelWarning
 from jaxcredit.io.frames import Source
 from jaxcredit.io.inputs import as_tranches
@@ -20,10 +21,15 @@ from jaxcredit.models.skew import BaseCorrelation
 from jaxcredit.numerics.arrays import altered
 
 _HIGHEST, _STRIDE = 0.999, 0.12
+_LEAST_STRIDE = 1e-4
 
 
 class NoCorrelationError(InputError):
     """No correlation reprices a quote."""
+
+
+class _NegativeLossError(NoCorrelationError):
+    pass
 
 
 class Structure:
@@ -65,6 +71,8 @@ class Structure:
     def excess(self, copula: GaussianCopula, quote: TrancheQuote, product: Any) -> float:
         """The upfront that the model gives, less the quoted one."""
         result = price_quietly(self.skewed(copula), product)
+        if result.code == Code.NEGATIVE:
+            raise _NegativeLossError(f"{quote.label} would need a negative expected loss; check the quotes")
         if not result.ok:
             raise NoCorrelationError(f"{quote.label} cannot be priced: {result.status}")
         return float(1 - result.price / 100 - quote.upfront if hasattr(result, "price") else result.value)
@@ -86,6 +94,17 @@ class Structure:
             points[end] = correlation
             return side * self.excess(copula, quote, product)
 
+        def stride(near: float, far: float) -> float:
+            """As far as the tranche keeps a positive expected loss, and so a price."""
+            while True:
+                try:
+                    falling(far)
+                    return far
+                except _NegativeLossError:
+                    if abs(far - near) < _LEAST_STRIDE:
+                        raise
+                    far = (near + far) / 2
+
         near = far = max(points.values(), default=0.3)
         rising = falling(near) > 0
         while (falling(far) > 0) == rising:  # short strides, as high correlations take more work
@@ -94,10 +113,8 @@ class Structure:
                 raise NoCorrelationError(
                     f"no base correlation from 0 to {_HIGHEST} reprices {quote.label}; {remedy}"
                 )
-            near, far = (
-                far,
-                min(far + _STRIDE, (1.002 + far) / 2, _HIGHEST) if rising else max(far - _STRIDE, 0.0),
-            )
+            aim = min(far + _STRIDE, (1.002 + far) / 2, _HIGHEST) if rising else max(far - _STRIDE, 0.0)
+            near, far = far, stride(far, aim)
         points[end] = brentq(falling, near, far, xtol=1e-11)
 
     def strip(self, copula: GaussianCopula, maturity: float) -> list[tuple[TrancheQuote, Any]]:

@@ -32,6 +32,27 @@ def test_stripping_recovers_the_skew_behind_traded_quotes_after_a_default():
         jc.strip_base_correlation(jc.Hazard(names), quotes[1:2], traded=True)
 
 
+@pytest.mark.filterwarnings("ignore:the base correlations")
+def test_stripping_steps_back_from_a_negative_expected_loss():
+    names, layers = jc.Names(10, hazard=0.03, defaulted=["N3"]), [(0.0, 0.2), (0.2, 0.21)]
+    skew = jc.BaseCorrelation([0.2, 0.21], [0.3, 0.305])
+    quotes = quotes_of(jc.GaussianCopula(names, base_correlation=skew, discount=0.03), layers)
+    stripped = jc.strip_base_correlation(jc.Hazard(names, discount=0.03), quotes, traded=True)
+    np.testing.assert_allclose(stripped.base_correlation.correlations, skew.correlations, atol=1e-7)
+    cheap = [quotes[0], dataclasses.replace(quotes[1], upfront=-0.2)]
+    with pytest.raises(jc.InputError, match="20-21% would need a negative expected loss"):
+        jc.strip_base_correlation(jc.Hazard(names, discount=0.03), cheap, traded=True)
+
+
+@SLOW
+def test_a_skew_at_zero_has_the_slope_of_one_correlation():
+    names, tranche = jc.Names(10, hazard=0.03), jc.Tranche(5, 0.05, 0.2)
+    flat = jc.sensitivities(jc.GaussianCopula(names), tranche, "model.correlation")["tranche"]
+    skewed = jc.GaussianCopula(names, base_correlation=jc.BaseCorrelation([0.1], [0.0]))
+    slopes = jc.sensitivities(skewed, tranche, "model.base_correlation")["tranche"]
+    assert slopes["model.base_correlation"].sum() == pytest.approx(flat["model.correlation"], rel=1e-4)
+
+
 @SLOW
 def test_a_whole_structure_scales_the_names_and_the_saved_deal_reprices_it(tmp_path):
     curves = jc.Curves(
