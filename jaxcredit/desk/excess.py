@@ -17,6 +17,7 @@ from jaxcredit.engines.kernels import Step
 from jaxcredit.engines.layers import loss_cells
 from jaxcredit.engines.mixtures import mix
 from jaxcredit.engines.refine import MAX_DEPTH
+from jaxcredit.engines.routes import MAX_SUBSETS
 from jaxcredit.engines.shortfall import excess_over
 from jaxcredit.market.piecewise import overlaps
 from jaxcredit.models.arrays import anonymous, credit_only, curves_as_data
@@ -27,8 +28,6 @@ from jaxcredit.numerics.counts import count_matrix, count_spectrum
 from jaxcredit.numerics.grid import STAGES, Grid
 
 Way = Literal["counts", "subsets", "lattice"]
-_FEW_NAMES = 12
-"""Unequal names whose every set of defaults is listed."""
 _POINTS_TOGETHER = 16
 """That share one law of the pool, where they share a correlation."""
 
@@ -147,7 +146,7 @@ def _by_copula(
 def _ways(sizes: Float[np.ndarray, "state name"], living: Bool[np.ndarray, "state name"]) -> dict[Way, Any]:
     """The states that take each way to the pool's law, when a default adds its size."""
     equal = ((sizes == sizes.max(1, keepdims=True)) | ~living).all(1)
-    return {"counts": equal, "subsets" if sizes.shape[1] <= _FEW_NAMES else "lattice": ~equal}
+    return {"counts": equal, "subsets" if 2 ** sizes.shape[1] <= MAX_SUBSETS else "lattice": ~equal}
 
 
 def expected_excess(

@@ -50,7 +50,7 @@ class Linear:
             paid = held.on_default(self.part, states.recovery)
             values = np.where(states.fallen[:, held.name], paid, values)
         values = held.by_trade(values)
-        return Values(values, np.int8(Code.UNDEFINED) * np.isnan(values))
+        return Values(values, np.broadcast_to(Code.UNDEFINED, values.shape))
 
 
 def on_own_quotes(

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -12,7 +14,7 @@ from jaxcredit.engines.kernels import Step, over_rows
 from jaxcredit.engines.strip import Rows, strip, strip_status
 from jaxcredit.market.discount import Discount, DiscountCurve
 from jaxcredit.market.scenarios import ScenarioSet
-from jaxcredit.numerics.arrays import altered, namespace, reshaped
+from jaxcredit.numerics.arrays import altered
 
 _AT_ONCE = 2**20
 """Pairs of a state and a curve, a holding or a trade."""
@@ -92,8 +94,7 @@ def under_scenarios(market: DeskMarket, scenarios: ScenarioSet, chosen: range) -
 def shifted(discount: Any, rate: Float[Array, ""]) -> Discount:
     """With all zero rates that much higher. It is `curves_as_data`."""
     if isinstance(discount, DiscountCurve):
-        times: Any = discount.times
-        return altered(discount, factors=discount.factors * namespace(rate, times).exp(-rate * times))
+        return altered(discount, factors=discount.factors * jnp.exp(-rate * jnp.asarray(discount.times)))
     return altered(discount, rate=discount.rate + rate)
 
 
@@ -106,4 +107,4 @@ def batches(count: int, width: int) -> Iterator[range]:
 def over_pairs(step: Step, shared: Any, shape: tuple[int, int], gather: Callable[[Any, Any], Any]) -> Any:
     """A step for every pair of a state and an item, whose rows `gather(states, items)` makes."""
     rows = over_rows(step, shared, None, shape[0] * shape[1], lambda _, x: gather(*np.divmod(x, shape[1])))
-    return reshaped(rows, shape)
+    return jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), rows)

@@ -131,10 +131,15 @@ def lost(fractions: Float[Array, "level"], layers: Layers) -> Float[Array, "laye
     return (above_low * (fractions[None] - low) - above_high * (fractions[None] - high)) / (high - low)
 
 
+def is_positive(gap: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """1 or 0. A gap of 0 is half positive, so that a slope is the mean of its sides."""
+    gap = jax.lax.stop_gradient(gap)
+    return jnp.where(jnp.abs(gap) < 1e-12, 0.5, (gap > 0).astype(float))
+
+
 def _above(fractions: Float[Array, "level"], layers: Layers) -> tuple[Array, Array]:
-    """Whether each level is above each end. On one it is half above, so a slope is the mean of its sides."""
-    low, high = (jax.lax.stop_gradient(fractions[None] - end[:, None]) for end in layers)
-    low, high = (jnp.where(jnp.abs(gap) < 1e-12, 0.5, (gap > 0).astype(float)) for gap in (low, high))
+    """Whether each level is above each end."""
+    low, high = (is_positive(fractions[None] - end[:, None]) for end in layers)
     return jnp.where(layers.attachment[:, None] > 0, low, 1.0), high
 
 

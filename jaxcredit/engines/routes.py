@@ -55,7 +55,7 @@ class Router:
     depth: int
     fixed_certainties: bool
     names: Roster
-    apart: bool = False
+    apart: bool
     """As in `Packing`: no tranche then shares its pool's law with another."""
 
     def __post_init__(self) -> None:

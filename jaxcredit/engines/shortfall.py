@@ -15,7 +15,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
-from jaxcredit.engines.layers import loss_cells, snapped
+from jaxcredit.engines.layers import is_positive, loss_cells, snapped
 from jaxcredit.engines.mixtures import with_spread
 from jaxcredit.numerics.lattice import lattice_unit
 from jaxcredit.numerics.low_cells import given_each, low_law
@@ -39,12 +39,6 @@ def _on_cells(f: Callable[[Array, Array], Any], shares: Shares, reach: Float[Arr
     return jax.lax.switch(which, [functools.partial(on_part, part) for part in _PARTS])
 
 
-def _below(levels: Float[Array, "cell"], point: Float[Array, ""]) -> Float[Array, "cell"]:
-    """A level on the point is half below it, so that a slope is the mean of its sides."""
-    gap = jax.lax.stop_gradient(point - levels)
-    return jnp.where(jnp.abs(gap) < 1e-12, 0.5, (gap > 0).astype(float))
-
-
 def _shortfalls(
     shares: Shares, survival: Survival, points: Float[Array, "point"]
 ) -> Float[Array, "point batch"]:
@@ -58,7 +52,7 @@ def _slopes(shares: Shares, survival: Survival, point: Array) -> tuple[Array, Ar
     """The shortfall, and its derivatives in each share, in each survival probability and in the point."""
 
     def slopes(units: Array, levels: Array) -> tuple[Array, Array, Array, Array]:
-        below = _below(levels, point)
+        below = is_positive(point - levels)
         payoff = below * (point - levels)
         ((spared, hit), (_, still_below)), law = given_each([payoff, below], survival, units)
         return payoff @ law, (survival - 1) * still_below, spared - hit, below @ law

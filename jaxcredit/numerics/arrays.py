@@ -122,11 +122,6 @@ def rows_of(tree: Any, rows: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[rows], tree)
 
 
-def reshaped(tree: Any, shape: tuple[int, ...]) -> Any:
-    """With the first axis of every leaf split into these."""
-    return jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), tree)
-
-
 def joined(trees: Sequence[Any]) -> Any:
     """Pytrees of one structure, with their leaves end to end."""
     if len(trees) == 1:
